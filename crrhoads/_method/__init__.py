@@ -1,0 +1,1 @@
+"""The two detection methods: plain arrays in, a named result out."""

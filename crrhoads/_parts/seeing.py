@@ -1,0 +1,76 @@
+"""The seeing: which of the fitted objects are stars, and what shape they share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array
+from .canvas import Canvas
+from .psf import Psf
+from .shapes import Shapes, find_peaks, fit_shapes
+
+# Hits can look like stars up to this FWHM, but they have no wings that can be measured.
+_WIDEST_HIT = 1.9
+# Anything narrower is a hot pixel or a hit; the pixel's own width is part of this FWHM.
+_NARROWEST_STAR = 1.27
+
+
+@dataclass(frozen=True)
+class Seeing:
+    """The stars' shape, and how many stars gave it."""
+
+    psf: Psf
+    stars: int
+
+
+def measure_seeing(canvas: Canvas, photon: float) -> Seeing | None:
+    """Measure the PSF on a canvas of unit noise, or return None if it shows no stars."""
+    with np.errstate(all="ignore"):
+        shapes = fit_shapes(canvas, find_peaks(canvas), photon)
+    weight = _stars(shapes)
+    if weight is None:
+        return None
+    stretch = _stretch(shapes)
+    typical = _median(stretch.real, weight) + 1j * _median(stretch.imag, weight)
+    minor = _median(shapes.minor, weight)
+    # Only bright stars show their wings.
+    wings = _median(shapes.wings, weight * np.minimum(shapes.peak, 300))
+    psf = Psf(minor, minor * float(np.exp(abs(typical))), float(np.angle(typical)) / 2, wings)
+    return Seeing(psf, int(np.sum(weight > 0.2 * weight.max())))
+
+
+def _stretch(shapes: Shapes) -> Array:
+    return np.log(shapes.major / shapes.minor) * np.exp(2j * shapes.angle)
+
+
+def _median(values: Array, weight: Array) -> float:
+    order = np.argsort(values)
+    total = np.cumsum(weight[order])
+    return float(values[order][np.searchsorted(total, total[-1] / 2)])
+
+
+def _stars(shapes: Shapes) -> Array | None:
+    """Weigh each object by its membership of the narrowest believable group of like shapes."""
+    trust = 1 / (1 + (shapes.misfit / 4) ** 2) / (1 + (12 / shapes.peak) ** 2)
+    # Galaxies have heavier wings than the atmosphere gives a star.
+    trust *= (shapes.minor > _NARROWEST_STAR) * np.where(shapes.wings > 0.45, 0.4, 1)
+    size, stretch = np.log(shapes.minor), _stretch(shapes)
+    gap = size[:, None] - size
+    likeness = np.exp(-0.5 * ((gap / 0.06) ** 2 + (abs(stretch[:, None] - stretch) / 0.1) ** 2))
+    support = likeness @ trust
+    # Stars share one shape. Galaxies and hits of one size come in many.
+    purity = support / ((abs(gap) < 0.25) @ trust + 1e-9)
+    strength = support * np.minimum(purity / 0.5, 1) ** 2
+    hitlike = (shapes.minor < _WIDEST_HIT) & ((shapes.wings < 0.15) | (shapes.peak < 40))
+    others = strength[~hitlike].max(initial=0)
+    believed = (trust > 0.15) & (support > np.maximum(0.3 * others, 0.3))
+    # Narrow Gaussian spots are stars only if they are uniform and nothing else is.
+    believed &= ~hitlike | ((strength > 2.5) & (others < 2.5 or strength > 8 * others))
+    # A few narrow spots beside a clear group of wider stars are hits, whatever their wings.
+    believed &= (shapes.minor >= _WIDEST_HIT) | (support > 2) | (others < 2.5)
+    if not believed.any():
+        return None
+    centre = np.argmin(np.where(believed, size, np.inf))
+    for _ in range(3):
+        centre = np.argmax(np.where(likeness[centre] > 0.3, support, 0))
+    return trust * np.sqrt(likeness[centre])
