@@ -1,15 +1,16 @@
 """The default method: the paper's filter finds seeds, and a model of the light does the rest."""
 
 import numpy as np
+from scipy import special
 
 from .._parts.arrays import Array, among, distinct
 from .._parts.canvas import Canvas
-from .._parts.defects import dead_pixels, in_stars, plateau_pixels
+from .._parts.defects import dead_pixels, in_stars, on_long_lines, plateau_pixels
 from .._parts.kernel import Kernel
 from .hits import Hits
-from .judge import Judge
+from .judge import CONFIRM, SIGFRAC, Judge
 from .options import Options
-from .seeds import Filters
+from .seeds import SLACK, Filters
 from .survey import Survey
 
 MOST_ITERATIONS = 10
@@ -18,25 +19,39 @@ MOST_ITERATIONS = 10
 def find(canvas: Canvas, survey: Survey, kernel: Kernel, k: float, options: Options) -> tuple[Hits, int]:
     """Return the hits on a canvas of unit noise, which is left repaired, and the passes made."""
     flat = canvas.flat
-    flat[dead_pixels(canvas)] = np.nan
+    flat[dead_pixels(canvas, options.workers)] = np.nan
     flat[_saturated_stars(canvas, survey)] = np.nan
-    filters, judge = Filters(canvas, survey, kernel, k, options), Judge(canvas, survey, k, options)
-    hits, seeds, original = Hits.none(), filters.scan(), np.zeros(0)
-    for iteration in range(1, (options.niter or MOST_ITERATIONS) + 1):
+    filters, judge = Filters(canvas, survey, kernel, options), Judge(canvas, survey, k, options)
+    hits, seeds, original = Hits.none(), filters.scan(k), np.zeros(0)
+    for iteration in range(1, (options.niter or MOST_ITERATIONS) + 1):  # noqa: B007
+        lines = on_long_lines(canvas, seeds)
+        flat[seeds[lines]], seeds = np.nan, seeds[~lines]
         # The judge always sees the pixels as they were, so a poor fill cannot feed on itself.
         flat[hits.index] = original
         found = judge(seeds)
         new = found.index[~among(found.index, hits.index)]
         hits = Hits.merge(hits[~among(hits.index, found.index)], found)
         original = flat[hits.index]
-        flat[hits.index] = hits.fill
-        judge.marks.flat[new] = True
+        # Erring high keeps an uncertain fill from making its neighbours look sharp.
+        flat[hits.index] = hits.fill + hits.error
         # A hit shields its neighbours from the filter. With it repaired, they are tried again.
-        near = canvas.around(new, 2)
-        seeds = filters.test(near[~judge.marks.flat[near] & np.isfinite(flat[near])])
+        seeds = filters.scan_near(new, k)
+        seeds = seeds[~among(seeds, hits.index) & ~judge.seeds.flat[seeds]]
         if not len(seeds):
             break
+    flat[hits.index] = hits.fill
     return hits, iteration
+
+
+def false_alarm_rate(survey: Survey, kernel: Kernel, k: float, options: Options) -> float:
+    """Return the share of blank sky that is flagged."""
+    # A pixel that just passes the filter has a value of its own, which the judge tests again.
+    likeness = kernel.weights[kernel.radius, kernel.radius] / kernel.noise
+    value = likeness * (k + 1 / k) + survey.skew * (likeness**2 - likeness**4) * k**2 / 2
+    margin = value - max(CONFIRM * k, k - SLACK)
+    confirmed = float(special.ndtr(margin / np.sqrt(1 - likeness**2)))
+    growth = 8 * survey.tail((options.sigfrac or SIGFRAC) * k)
+    return survey.tail(k, kernel) * confirmed * (1 + growth)
 
 
 def _saturated_stars(canvas: Canvas, survey: Survey) -> Array:

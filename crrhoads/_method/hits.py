@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._parts.arrays import Array
+from .._parts.arrays import Array, Batch, firsts
 
 
 @dataclass(frozen=True)
-class Hits:
+class Hits(Batch):
     """Flagged pixels by canvas index. The fill and its error are in units of the sky noise."""
 
     index: Array
@@ -25,16 +25,12 @@ class Hits:
     def merge(cls, *parts: "Hits") -> "Hits":
         """Join hits in order of index. Of a pixel's several fills, the surest is kept."""
         joined = cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
-        joined = joined[np.argsort(joined.index, kind="stable")]
-        starts = np.diff(joined.index, prepend=-1) != 0
-        if starts.all():
-            return joined
-        surest = np.minimum.reduceat(joined.error, np.flatnonzero(starts))
-        joined = joined[joined.error == surest[np.cumsum(starts) - 1]]
-        return joined[np.diff(joined.index, prepend=-1) != 0]
-
-    def __getitem__(self, which: Array) -> "Hits":
-        return Hits(*(column[which] for column in vars(self).values()))
+        order = np.argsort(joined.index, kind="stable")
+        starts, error = firsts(joined.index[order]), joined.error[order]
+        if not starts.all():
+            surest = np.fmin.reduceat(error, np.flatnonzero(starts))
+            order = order[~(error > surest[np.cumsum(starts) - 1])]
+        return joined[order[firsts(joined.index[order])]]
 
     def __len__(self) -> int:
         return len(self.index)

@@ -1,103 +1,74 @@
 """Deciding, around each seed, which pixels are hit and what lay beneath them."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from .._parts.arrays import CACHE_PIXELS, Array, in_pieces
 from .._parts.canvas import MARGIN, Canvas
 from .._parts.groups import into_cells
-from .._parts.light import MISFIT, SPILL, Evidence, Fit, StarFitter
-from .._parts.noise import quantile
+from .._parts.light import Light, LightModel
 from .._parts.squares import Squares
+from .._parts.stars import Evidence, Fit
 from .hits import Hits
 from .options import Options
 from .survey import Survey
 
-CELL = 7
-MOST_STARS = 4
-STAR_SIGNIFICANCE = 3.5
+# Seeds are judged together in cells of this side; a long track takes several.
+_CELL = 7
+# Shares of the threshold. A seed has passed it once, so the model need only not explain it away.
+CONFIRM = 0.7
+# A track is followed for three pixels at this share, and its rim taken at the next.
+_FOLLOW = 0.8
+SIGFRAC = 0.5
 
 
 class Judge:
     """Models the light around seeds, and flags the pixels that stand above the model."""
 
     def __init__(self, canvas: Canvas, survey: Survey, k: float, options: Options):
-        self.canvas, self.survey, self.k, self.workers = canvas, survey, k, options.workers
-        self.neighbour_k = k * (options.sigfrac or 0.5)
-        self.squares = Squares(min(CELL // 2 + max(round(1.1 * survey.psf.minor), 4), MARGIN))
-        self.fitter = StarFitter(self.squares, survey.psf)
-        self.marks = Canvas(canvas.shape, bool, False)
+        self._canvas, self._survey, self._workers = canvas, survey, options.workers
+        self._k, self._neighbour_k = k, k * (options.sigfrac or SIGFRAC)
+        margin = max(round(1.1 * survey.psf.minor), 4)
+        self._squares = Squares(min(_CELL // 2 + margin, MARGIN))
+        self._model = LightModel(self._squares, survey.psf)
+        self.seeds = Canvas(canvas.shape, bool, False)
 
     def __call__(self, seeds: Array) -> Hits:
-        """Return the hits around some sorted seeds, which join any given before."""
-        self.marks.flat[seeds] = True
-        centres = into_cells(seeds, self.canvas.stride, CELL)[1]
-        step = 2 * CACHE_PIXELS // self.squares.size
-        parts = in_pieces(lambda s: list(self._judge(centres[s])), len(centres), step, self.workers)
-        return Hits.merge(Hits.none(), *(hits for part in parts for hits in part))
+        """Return the hits around some sorted seeds, which join any that were given before."""
+        self.seeds.flat[seeds] = True
+        centres = into_cells(seeds, self._canvas.stride, _CELL)
+        step = 2 * CACHE_PIXELS // self._squares.size
+        # Most cells lie on flat sky. The few others are gathered into full batches of their own.
+        flat = in_pieces(lambda s: self._on_sky(centres[s]), len(centres), step, self._workers)
+        rest = np.concatenate([others for _, others in flat])
+        lit = in_pieces(lambda s: self._on_light(rest[s]), len(rest), step // 2, self._workers)
+        return Hits.merge(*(hits for hits, _ in flat), *(hits for part in lit for hits in part))
 
-    def _judge(self, centres: Array) -> Iterator[Hits]:
-        squares = self.squares
-        seen, fit = self._first_look(centres)
-        for stars in range(MOST_STARS + 1):
-            residual = seen.data - fit.model
-            shunned = seen.suspects & (residual > 0)
-            weights = np.where(shunned, 0 if stars == 0 else fit.trust, seen.good / (1 + np.square(SPILL * squares.dilate(residual * shunned)) / fit.variance))
-            weights = weights / fit.variance
-            significance, peak, place = self.fitter.next_star(residual, weights)
-            more = (significance > STAR_SIGNIFICANCE + (stars > 0) * 1.5) & (stars < MOST_STARS)
-            if not more.all():
-                yield self._verdict(centres[~more], seen[~more], fit[~more])
-            if not more.any():
-                return
-            centres, seen, residual, place = centres[more], seen[more], residual[more], place[more]
-            rows = np.arange(len(place))
-            peak = np.minimum(peak[more], np.where(seen.good[rows, place], np.maximum(residual[rows, place], 0) + 2, np.inf))
-            star = np.transpose([peak, squares.y[place], squares.x[place], 0 * peak])
-            parameters = np.hstack([fit.parameters[more], star])
-            fit = self.fitter.refine(seen, parameters, (0.5, 0.3, 0.15, 0.07, 0.03) if stars == 0 else (0.3, 0.15, 0.07, 0.03))
+    def _look(self, centres: Array) -> tuple[Evidence, Fit]:
+        radius, given = self._squares.radius, self._survey.variance
+        return self._model.first_look(
+            self._canvas.patches(centres, radius),
+            self.seeds.patches(centres, radius),
+            self._survey.photon(centres)[:, None],
+            given.patches(centres, radius) if given else 1.0,
+        )
 
-    def _first_look(self, centres: Array) -> tuple[Evidence, Fit]:
-        """Cut out the squares, and model each as flat."""
-        squares = self.squares
-        data = self.canvas.patches(centres, squares.radius)
-        seeds = self.marks.patches(centres, squares.radius)
-        good = data == data
-        level = np.nan_to_num(quantile(data[:, ::5], 0.4))[:, None]
-        data[~good] = 0
-        photon = self.survey.photon(*self.canvas.position(centres))[:, None]
-        sky_variance = 1 + photon * np.maximum(level, 0)
-        noise = np.sqrt(sky_variance)
-        suspects = squares.spread(seeds, data > level + 3.5 * noise, 2)
-        trust = (good & ~suspects & (abs(data - level) < 3 * noise)).astype(np.float32)
-        count = trust.sum(1, keepdims=True) + 1e-3
-        level = level + np.einsum("np,np->n", trust, data - level)[:, None] / count
-        parameters = level * np.float32([1, 0, 0])
-        seen = Evidence(data, good, seeds, suspects, sky_variance, photon)
-        return seen, Fit(parameters, level, 0 * level, sky_variance, trust, sky_variance / count)
+    def _on_sky(self, centres: Array) -> tuple[Hits, Array]:
+        seen, fit = self._look(centres)
+        light = self._model.if_flat(seen, fit)
+        return self._verdict(centres, seen, light), np.delete(centres, light.rows)
 
-    def _verdict(self, centres: Array, seen: Evidence, fit: Fit) -> Hits:
-        squares = self.squares
-        residual = seen.data - fit.model
-        weights = fit.trust / fit.variance
-        # Whatever light the stars leave unexplained is interpolated from the trusted pixels.
-        sigma = max(0.35 * self.survey.psf.minor, 1.0)
-        wide = 2.5 * sigma
-        total = squares.blur(weights, wide) + 1e-9
-        excess = np.maximum(squares.blur(weights * np.square(residual) - fit.trust, wide) / total - 2.5 * fit.variance / np.sqrt(total * fit.variance), 0) * 1.5
-        tau = excess + 0.01
-        power = squares.blur(weights, sigma) - weights + 1 / tau
-        shift = (squares.blur(weights * residual, sigma) - weights * residual) / power
-        model = fit.model + shift
-        doubt = fit.doubt + 1 / power + 0.3 * excess
-        z = (seen.data - model) / np.sqrt(fit.variance + doubt) * seen.good
-        own = squares.steps <= CELL // 2
-        zone = squares.steps <= CELL // 2 + 2
-        confirmed = seen.seeds & own & (z > 0.7 * self.k)
-        flagged = squares.spread(confirmed, zone & (z > self.k), 3)
-        flagged = squares.spread(flagged, zone & (z > self.neighbour_k), 1)
-        square, pixel = np.nonzero(flagged)
-        index = centres[square] + self.canvas.offsets(squares.radius)[pixel]
-        error = np.sqrt(doubt + np.square(MISFIT * fit.starlight))
-        return Hits(index, model[flagged], error[flagged], z[flagged])
+    def _on_light(self, centres: Array) -> list[Hits]:
+        seen, fit = self._look(centres)
+        return [self._verdict(centres, seen, light) for light in self._model.with_stars(seen, fit)]
+
+    def _verdict(self, centres: Array, seen: Evidence, light: Light) -> Hits:
+        squares, rows = self._squares, light.rows
+        z = (seen.data[rows] - light.model) / light.scatter
+        zone = seen.good[rows] & (squares.steps <= _CELL // 2 + 2)
+        hit = seen.seeds[rows] & (squares.steps <= _CELL // 2) & (z > CONFIRM * self._k)
+        hit = squares.spread(hit, zone & (z > max(_FOLLOW * self._k, self._neighbour_k)), 3)
+        hit = squares.spread(hit, zone & (z > self._neighbour_k), 1)
+        at = np.divmod(np.flatnonzero(hit), squares.size)
+        index = centres[rows[at[0]]] + self._canvas.offsets(squares.radius)[at[1]]
+        fill, error = (np.broadcast_to(v, hit.shape)[at] for v in (light.model, light.error))
+        return Hits(index, fill, error, z[at])

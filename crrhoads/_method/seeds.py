@@ -1,8 +1,11 @@
 """The linear filters of the extended method, which mark the pixels that no star could make."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
-from .._parts.arrays import CACHE_PIXELS, Array, in_pieces
+from .._parts.arrays import CACHE_PIXELS, Array, Batch, distinct, in_pieces
 from .._parts.canvas import MARGIN, Canvas
 from .._parts.kernel import Kernel
 from .._parts.noise import quantile
@@ -11,107 +14,193 @@ from .._parts.squares import Squares
 from .options import Options
 from .survey import Survey
 
-_LINES = ((0, 1), (1, 0), (1, 1), (1, -1))
+_DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
+# For tracks: the direction across which the line filter runs, and the one along which it is summed.
+_TRACKS = (((1, 0), (0, 1)), ((0, 1), (1, 0)), ((0, 1), (1, 1)), ((1, 0), (1, -1)))
 # The line filters are many, so each gets a higher threshold and they add few false alarms.
 _LINE_PENALTY = 1.0
 # The error of flat-fielding and of a star's profile, as a share of the light in a pixel.
 _ROUGHNESS = 0.008
+# A pixel whose own value is this far under the threshold is not worth filtering.
+SLACK = 1.8
+
+
+@dataclass
+class _Candidates(Batch):
+    """Pixels under test, with the smooth light beneath each and the variance there."""
+
+    index: Array
+    floor: Array
+    sky_variance: Array
+    photon: Array
+
+
+@dataclass(frozen=True)
+class _Lines:
+    """
+    Three-pixel filters, ``ratio * centre - mean(ends)``, one to a row.
+
+    No star falls faster than ``ratio`` from the centre to the ends, so the paper's
+    argument holds for these too. They see a track that is as long as a star is wide.
+    """
+
+    ends: Array
+    ratio: Array
+    floored: Array
+    # Offsets of the parallel lines whose mean is taken; that lifts a faint track out of the noise.
+    parallel: Array
+
+    def sample(self, flat: Array, pixels: _Candidates) -> list[Array]:
+        """Return the centre and both ends of every line, above the floor."""
+        floor = np.where(self.floored, pixels.floor, np.minimum(pixels.floor, 0))
+        count = len(self.parallel)
+        return [
+            sum(flat.take(pixels.index + at) for at in self.parallel + side * self.ends) / count - floor
+            for side in (0, -1, 1)
+        ]
+
+    def mark(self, flat: Array, pixels: _Candidates, k: float) -> Array:
+        """Tell which pixels pass the threshold of any line."""
+        centre, before, after = self.sample(flat, pixels)
+        # The mean of several lines must not borrow all its height from a neighbour.
+        centre = np.minimum(centre, 1.5 * (flat[pixels.index] - np.minimum(pixels.floor, 0)))
+        light, count = np.maximum(before + after, 0) / 2, len(self.parallel)
+        variance = pixels.sky_variance * (self.ratio**2 + 0.5)
+        variance += pixels.photon * light * (self.ratio + 0.5)
+        noise = np.sqrt(variance / count + np.square(_ROUGHNESS * light))
+        sharp = self.ratio * centre - light > (k + _LINE_PENALTY) * noise
+        # The step between two amplifiers falls on one side only.
+        drop = centre - np.maximum(before, after)
+        ridge = drop > 3 * np.sqrt(pixels.sky_variance / count) + 0.1 * (centre - light)
+        return (sharp & ridge).any(0)
+
+    def mark_corners(self, flat: Array, pixels: _Candidates, k: float) -> Array:
+        """Tell which pixels have no line through them, and drop to almost nothing twice."""
+        centre, before, after = self.sample(flat, pixels)
+        noise = np.sqrt(pixels.sky_variance)
+        drops = np.fmax(before, after) < np.maximum(self.ratio**4 * centre, 2 * noise)
+        drops &= centre > (k + _LINE_PENALTY) * noise
+        return np.isnan(before + after)[:4].all(0) & (drops[:8].sum(0) >= 2)
 
 
 class Filters:
-    """
-    The paper's filter, and three-pixel filters along rows, columns and diagonals.
+    """The paper's filter and the line filters, for one canvas of unit noise."""
 
-    A line filter is ``ratio * centre - mean(ends)``. No star falls faster than ``ratio``
-    from its centre to the ends, so the paper's argument holds for it as well. It sees a
-    track that is as long as a star is wide.
-    """
-
-    def __init__(self, canvas: Canvas, survey: Survey, kernel: Kernel, k: float, options: Options):
-        self.canvas, self.survey, self.kernel, self.k = canvas, survey, kernel, k
-        self.workers = options.workers
+    def __init__(self, canvas: Canvas, survey: Survey, kernel: Kernel, options: Options):
+        self._canvas, self._survey, self._kernel = canvas, survey, kernel
+        self._workers = options.workers
         psf = survey.psf
-        spacings = (1, 2, 3) if psf.minor > 2.6 else (1, 2)
-        steps = np.array([(n * y, n * x) for n in spacings for y, x in _LINES])
-        self._ends = (steps @ [canvas.stride, 1])[:, None]
-        r2 = np.sum(steps**2.0, axis=1) * 4 / (options.kernel_scale * psf.minor) ** 2
-        self._ratio = moffat(r2, max(0.8 * psf.wings, NO_WINGS))[0].astype(np.float32)[:, None]
-
-        self._squares = squares = Squares(min(max(kernel.radius, round(1.2 * psf.minor), 4), MARGIN))
+        squares = Squares(min(max(kernel.radius, round(1.2 * psf.minor), 4), MARGIN))
+        outer = [np.sign(axis) * (abs(axis) > squares.side / 6) for axis in (squares.y, squares.x)]
+        # Four pairs of opposite blocks around the pixel; a pair's mean is blind to a slope.
+        blocks = np.array([abs(3 * outer[0] + outer[1]) == number for number in (1, 2, 3, 4)])
+        pairs = blocks / blocks.sum(1, keepdims=True)
         weights = np.pad(kernel.weights, squares.radius - kernel.radius).ravel()
-        third = squares.side / 6
-        block = 3 * (np.sign(squares.y) * (abs(squares.y) > third)) + np.sign(squares.x) * (abs(squares.x) > third)
-        blocks = np.array([block == number for number in (-4, -3, -2, -1, 1, 2, 3, 4)])
-        self._floor_error = blocks.sum() ** -0.5
-        self._bank = np.vstack([weights, blocks / blocks.sum(1, keepdims=True)]).T.astype(np.float32)
+        self._squares, self._bank = squares, np.vstack([weights, pairs]).T.astype(np.float32)
+        self._floor_error = float(blocks.sum()) ** -0.5
+        self._skirt = float((pairs @ psf.at(squares.y, squares.x)).min())
+        reach = (pairs @ (squares.y**2 + squares.x**2)).min()
 
-    def scan(self) -> Array:
+        def lines(steps: Array, parallel: Array) -> _Lines:
+            r2 = np.sum(steps**2.0, axis=1, keepdims=True)
+            width = options.kernel_scale * psf.minor
+            ratio = moffat(4 * r2 / width**2, max(0.8 * psf.wings, NO_WINGS))[0]
+            # The floor serves a line only if it lies so far beyond the line's ends that
+            # a smooth hill still falls more slowly than the ratio allows.
+            floored = 1 - 1.4 * r2 / reach > ratio
+            offset = np.array([[canvas.stride], [1]])
+            return _Lines(steps @ offset, ratio.astype(np.float32), floored, parallel @ offset)
+
+        spacings = (1, 2, 3) if psf.minor > 2.6 else (1, 2)
+        steps = np.vstack([n * np.array(_DIRECTIONS) for n in spacings])
+        self._lines = lines(steps, np.zeros((1, 1, 2), np.intp))
+        across, along = np.array(_TRACKS).swapaxes(0, 1)
+        along = np.vstack([along, along])
+        self._tracks = lines(np.vstack([across, 2 * across]), np.array([-along, 0 * along, along]))
+
+    def scan(self, k: float) -> Array:
         """Return the seeds of the whole frame."""
-        flat = self.canvas.flat
+        flat = self._canvas.flat
 
         def stands_out(start: int, stop: int) -> Array:
-            lowest = np.full(stop - start, np.nan, np.float32)
-            for end in self._ends[:4, 0]:
-                np.fmin(lowest, flat[start + end : stop + end] + flat[start - end : stop - end], out=lowest)
-            lowest *= 0.5
-            lowest += self.k - 1
+            first, *others = (
+                flat[start + end : stop + end] + flat[start - end : stop - end]
+                for end in self._lines.ends[:4, 0]
+            )
+            for other in others:
+                np.fmin(first, other, out=first)
+            first *= 0.5
+            first += k - 1
             centre = flat[start:stop]
-            return ~(centre <= lowest) & (centre == centre)
+            return ~(centre <= first) & (centre == centre)
 
-        return self.test(self.canvas.select(stands_out, self.workers))
+        index = self._canvas.select(stands_out, self._workers)
+        return self._test(lambda piece: index[piece], len(index), CACHE_PIXELS // 4, k)
 
-    def test(self, index: Array) -> Array:
-        """Return those of some pixels that are seeds."""
-        index = np.concatenate(in_pieces(lambda s: self._sharp(index[s]), len(index), CACHE_PIXELS // 4, self.workers))
-        step = 4 * CACHE_PIXELS // self._squares.size
-        return np.concatenate(in_pieces(lambda s: self._seeds(index[s]), len(index), step, self.workers))
+    def scan_near(self, changed: Array, k: float) -> Array:
+        """Return the seeds within two steps of some sorted pixels."""
+        canvas = self._canvas
+        return self._test(lambda piece: canvas.around(changed[piece], 2), len(changed), 2048, k)
 
-    def _sharp(self, index: Array) -> Array:
+    def _test(self, pixels: Callable[[slice], Array], length: int, step: int, k: float) -> Array:
+        sharp = in_pieces(lambda s: self._sharp(pixels(s), k), length, step, self._workers)
+        index, step = distinct(np.concatenate(sharp)), 6 * CACHE_PIXELS // self._squares.size
+        seeds = in_pieces(lambda s: self._seeds(index[s], k), len(index), step, self._workers)
+        return np.concatenate(seeds)
+
+    def _sharp(self, index: Array, k: float) -> Array:
         """Drop the pixels that do not stand out from their neighbours along any line."""
-        flat, ends = self.canvas.flat, self._ends[:4]
+        flat, ends = self._canvas.flat, self._lines.ends[:4]
         centre = flat[index]
         height = centre - np.fmin.reduce(flat[index + ends] + flat[index - ends]) / 2
         height = np.where(np.isnan(height), centre, height)
-        variance = 1 + self.survey.photon(*self.canvas.position(index)) * np.maximum(centre - height, 0)
-        return index[(height > (self.k - 1) * np.sqrt(variance)) & (np.maximum(centre + 1.8, height - 1) > self.k)]
+        # Both limits lie far enough below the threshold to cost the filters almost nothing.
+        keep = np.flatnonzero((height > k - 1) & (np.maximum(centre + SLACK, height - 1) > k))
+        index, light, height = index[keep], np.maximum(centre - height, 0)[keep], height[keep]
+        return index[height**2 > (k - 1) ** 2 * (1 + self._survey.photon(index) * light)]
 
-    def _seeds(self, index: Array) -> Array:
-        flat, k = self.canvas.flat, self.k
-        photon = self.survey.photon(*self.canvas.position(index))
-        centre, patches = flat[index], self.canvas.patches(index, self._squares.radius)
-        whole = ~np.isnan(patches[:, self._squares.steps == 1]).any(1)
-        responses = patches @ self._bank
+    def _seeds(self, index: Array, k: float) -> Array:
+        pixels, seed = self._paper(index, k)
+        flat = self._canvas.flat
+        for lines in (self._lines, self._tracks):
+            rest = np.flatnonzero(~seed)
+            seed[rest] = lines.mark(flat, pixels[rest], k)
+        rest = np.flatnonzero(np.isnan(flat[index - 1] + flat[index + 1]))
+        if len(rest):
+            seed[rest] |= self._lines.mark_corners(flat, pixels[rest], k)
+        return index[seed]
+
+    def _paper(self, index: Array, k: float) -> tuple[_Candidates, Array]:
+        """Find each pixel's floor, and tell whether the paper's filter marks it."""
+        photon, alpha = self._survey.photon(index), self._kernel.alpha
+        patches = self._canvas.patches(index, self._squares.radius)
+        centre, responses = patches[:, self._squares.centre], patches @ self._bank
         gaps = np.flatnonzero(np.isnan(responses[:, 0]))
-        responses[gaps] = _without_gaps(patches[gaps]) @ self._bank
-        filtered, blocks = responses[:, 0], responses[:, 1:].T.copy()
+        masked = np.isnan(patches[gaps][:, self._squares.steps == 1]).any(1)
+        patches[gaps] = _without_gaps(patches[gaps])
+        responses[gaps] = patches[gaps] @ self._bank
+        filtered, pairs = responses[:, 0], responses[:, 1:].T.copy()
 
         # Smooth light adds (1 - alpha) of itself to the filter and would hide hits, so the
-        # darkest side sets a floor. On blank sky the floor is zero and the filter is linear.
-        floor = np.minimum(np.maximum(blocks.min(0), 0), blocks.mean(0) + 2.5 * self._floor_error)
-        sky_variance = 1 + photon * np.maximum(floor, 0)
-        height = centre - floor
-        filtered = filtered + (1 - self.kernel.alpha) * floor
-        # The light under the pixel is at most what its neighbours show.
-        under = np.maximum(self.kernel.alpha * height - filtered - 1, 0)
-        variance = sky_variance + photon * under + np.square(_ROUGHNESS * under)
-        seed = whole & (filtered > k * self.kernel.noise * np.sqrt(variance)) & (height > k / 2)
+        # darkest pair sets a floor. On blank sky the floor is zero and the filter is linear.
+        darkest = pairs.min(0)
+        sky_variance = np.maximum(1 + photon * darkest, self._survey.sky_variance(index))
+        # A star's own skirt is no floor: taking it away would make the star look sharper.
+        darkest -= np.maximum(centre - darkest, 0) * self._skirt / (1 - self._skirt)
+        floor = np.minimum(np.maximum(darkest, 0), pairs.mean(0) + 2.5 * self._floor_error)
+        filtered = filtered + (1 - alpha) * floor
+        light = np.maximum(alpha * (centre - floor) - filtered - 1, 0)
+        variance = sky_variance + photon * light + np.square(_ROUGHNESS * light)
+        seed = (filtered > k * self._kernel.noise * np.sqrt(variance)) & (centre - floor > k / 2)
 
-        before, after = flat[index - self._ends] - floor, flat[index + self._ends] - floor
-        ends, ratio = (before + after) / 2, self._ratio
-        light = np.maximum(ends, 0)
-        variance = sky_variance * (ratio**2 + 0.5) + photon * light * (ratio + 0.5) + np.square(_ROUGHNESS * light)
-        lines = ratio * height - light > (k + _LINE_PENALTY) * np.sqrt(variance)
-        # An edge between two amplifiers, or a shoulder, falls on one side only.
-        lines &= height - np.maximum(before, after) > 3 * np.sqrt(sky_variance)
-        seed |= lines.any(0)
-
-        # A corner has no line through it. It is a seed if the light drops to almost nothing.
-        lone = np.flatnonzero(np.isnan(ends[:4]).all(0))
-        sides = np.fmax(before[:, lone], after[:, lone])[:8]
-        drop = ratio[:8] ** 4 * height[lone] - np.maximum(sides, 0) > 0
-        drop = (drop | (sides < 2)) & (height[lone] > (k + _LINE_PENALTY) * np.sqrt(sky_variance[lone]))
-        seed[lone] |= drop.sum(0) >= 2
-        return index[seed]
+        # A pixel on the high side of a step is level with most of its neighbours.
+        ring = np.sort(patches[seed][:, self._squares.steps == 1], axis=1)
+        seed[seed] = centre[seed] - ring[:, 4] > (k - 2) * np.sqrt(sky_variance[seed])
+        # A masked neighbour may be the peak of a star. Only the line filters are safe there.
+        (y, x), (height, width) = self._canvas.position(index[gaps]), self._canvas.shape
+        inside = (y % (height - 1) > 0) & (x % (width - 1) > 0)
+        seed[gaps[masked & inside]] = False
+        return _Candidates(index, floor, sky_variance, photon), seed
 
 
 def _without_gaps(patches: Array) -> Array:

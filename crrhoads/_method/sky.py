@@ -10,7 +10,7 @@ from .._parts.arrays import Array, in_strips
 from .._parts.background import measure_sky
 from .._parts.canvas import Canvas
 from .._parts.mesh import Boxes, Mesh
-from .._parts.noise import measure_noise, measure_skew, quantile, roughness
+from .._parts.noise import despike, measure_noise, measure_skew, quantile, roughness
 from .options import Frame, Options
 
 # No measurement is this many sigma, and its square must not overflow float32.
@@ -26,6 +26,8 @@ class Sky:
     noise: Mesh
     skew: float
     skew_error: float
+    # A constant or fully masked frame has no noise; it is given a unit one, and is not searched.
+    blank: bool = False
 
     @cached_property
     def typical_noise(self) -> float:
@@ -59,6 +61,27 @@ class Sky:
         in_strips(run, data.shape, workers)
         return canvas
 
+    def relative_variance(self, gain: float, workers: int) -> Canvas | None:
+        """Return the variance over that of `noise`, if a given map shows detail such as sky lines."""
+        variance, background = self.frame.variance, self.frame.background
+        if variance is None and background is None:
+            return None
+        canvas = Canvas(self.level.shape, blank=1)
+
+        def run(rows: slice) -> None:
+            start = max(rows.start - 2, 0)
+            wider = slice(start, rows.stop + 2)
+            square = self.noise.rows(wider) ** 2
+            if variance is not None:
+                # A variance made from the data includes the hits' own Poisson noise.
+                ratio = despike(variance[wider] / square)
+            else:
+                ratio = 1 + (self.rows(wider, square.dtype) - self.level.rows(wider)) / gain / square
+            canvas.frame[rows] = np.fmax(ratio, 1).clip(max=_ABSURD)[rows.start - start : rows.stop - start]
+
+        in_strips(run, canvas.shape, workers)
+        return canvas
+
 
 def _sample(frame: Frame, image: Array, y: Array, x: Array) -> Array:
     values = image[np.ix_(y, x)].astype(float)
@@ -67,9 +90,13 @@ def _sample(frame: Frame, image: Array, y: Array, x: Array) -> Array:
     return values
 
 
-def find_sky(frame: Frame, options: Options, *, from_differences: bool) -> Sky | None:
+def _mirrored(positions: Array, length: int) -> Array:
+    return np.maximum(length - 1 - abs(length - 1 - abs(positions)), 0)
+
+
+def find_sky(frame: Frame, options: Options, *, from_differences: bool) -> Sky:
     """
-    Measure the sky and its noise, or return None if the frame is blank.
+    Measure the sky and its noise.
 
     The paper takes the noise from the scatter about the sky. Taking it ``from_differences``
     between neighbouring pixels keeps nebulae and crowding out of it.
@@ -81,7 +108,7 @@ def find_sky(frame: Frame, options: Options, *, from_differences: bool) -> Sky |
     level = measure_sky(_sample(frame, known, boxes.samples(0), boxes.samples(1)), boxes)
 
     def excess(y: Array, x: Array) -> Array:
-        y, x = height - 1 - abs(height - 1 - abs(y)), width - 1 - abs(width - 1 - abs(x))
+        y, x = _mirrored(y, height), _mirrored(x, width)
         values = _sample(frame, frame.data, y, x)
         return values if frame.background is None else values - frame.background[np.ix_(y, x)]
 
@@ -99,7 +126,7 @@ def find_sky(frame: Frame, options: Options, *, from_differences: bool) -> Sky |
     ]
     noise = next(filter(None, (trial() for trial in trials)), None)
     if noise is None:
-        return None
+        return Sky(frame, level, Mesh(np.ones((1, 1)), shape), 0.0, np.inf, blank=True)
     return Sky(frame, level, noise, *measure_skew(rough / noise.at(y[:, None], x)))
 
 

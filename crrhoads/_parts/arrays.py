@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,13 @@ T = TypeVar("T")
 
 # A few float32 arrays of this length fit in a core's cache together.
 CACHE_PIXELS = 1 << 16
+
+
+class Batch:
+    """A base for dataclasses whose arrays share their first axis, and are indexed together."""
+
+    def __getitem__(self, rows: Array) -> Self:
+        return type(self)(*(array[rows] for array in vars(self).values()))
 
 
 def in_pieces(work: Callable[[slice], T], length: int, step: int, workers: int = 1) -> list[T]:
@@ -43,7 +50,14 @@ def in_strips(work: Callable[[slice], T], shape: tuple[int, ...], workers: int =
 def distinct(values: Array) -> Array:
     """Return the sorted distinct integers; several times quicker than `numpy.unique`."""
     values = np.sort(values, axis=None)
-    return values[np.diff(values, prepend=values[:1] - 1) != 0]
+    return values[firsts(values)]
+
+
+def firsts(ordered: Array) -> Array:
+    """Tell which entries of a sorted array differ from the one before."""
+    first = np.ones(len(ordered), bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=first[1:])
+    return first
 
 
 def among(values: Array, ordered: Array) -> Array:

@@ -76,3 +76,8 @@ class Canvas:
     def above(self, level: float) -> Array:
         """Return the sorted indices of the pixels over ``level``."""
         return self.select(lambda start, stop: self.flat[start:stop] > level)
+
+    def count_finite(self) -> int:
+        """Return the number of pixels that are not NaN."""
+        flat = self.flat
+        return sum(in_pieces(lambda s: int(np.count_nonzero(flat[s] == flat[s])), len(flat), 4 * CACHE_PIXELS))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Array, among
+from .arrays import CACHE_PIXELS, Array, among, in_pieces
 from .canvas import MARGIN, Canvas
 from .groups import connect
 from .psf import Psf
@@ -15,14 +15,38 @@ def low_pixels(canvas: Canvas) -> Array:
     return canvas.select(lambda start, stop: canvas.flat[start:stop] < -LOW)
 
 
-def dead_pixels(canvas: Canvas) -> Array:
-    """Return the low pixels that lie in a narrow dip, and so not merely on a darker sky."""
-    flat, low = canvas.flat, low_pixels(canvas)
-    dead, rim = np.zeros(len(low), bool), flat[low] + LOW
-    for step in (1, canvas.stride):
-        for distance in (1, 3):
-            dead |= np.fmin(flat[low + step * distance], flat[low - step * distance]) > rim
-    return low[dead]
+def dead_pixels(canvas: Canvas, workers: int = 1) -> Array:
+    """Return the pixels in dips too narrow to be gaps between stars, or a darker sky."""
+    flat, steps = canvas.flat, (1, canvas.stride)
+
+    def dips(start: int, stop: int) -> Array:
+        across, down = (np.fmin(flat[start - s : stop - s], flat[start + s : stop + s]) for s in steps)
+        rim = np.fmax(across, down, out=across)
+        return np.fmax(rim, 0, out=rim) - flat[start:stop] > LOW
+
+    index = canvas.select(dips, workers)
+
+    def is_dead(piece: slice) -> Array:
+        at = index[piece]
+        dead, grooves = np.zeros(len(at), bool), []
+        for step, along in (steps, steps[::-1]):
+            # Below the sky, a dip may be up to three pixels wide.
+            for reach in (step, 3 * step):
+                dead |= np.fmin(np.fmin(flat[at - reach], flat[at + reach]), 0) > flat[at] + LOW
+            # On a star or a galaxy it is a single pixel, or a groove along a row or a column.
+            grooves.append(_in_groove(flat, at, step))
+            rows = np.flatnonzero(grooves[-1])
+            dead[rows] |= sum(_in_groove(flat, at[rows] + n * along, step) for n in (-2, -1, 1, 2)) >= 2
+        return dead | (grooves[0] & grooves[1])
+
+    return index[np.concatenate(in_pieces(is_dead, len(index), CACHE_PIXELS, workers))]
+
+
+def _in_groove(flat: Array, index: Array, step: int) -> Array:
+    far_left, left, centre, right, far_right = (flat[index + n * step] for n in range(-2, 3))
+    near, far = np.fmin(left, right) - centre, np.fmin(far_left, far_right) - centre
+    # A smooth valley is four times as deep at twice the width. A gap in a hit has no far side.
+    return (near > LOW) & (far > LOW / 2) & (far < 2 * near)
 
 
 def plateau_pixels(canvas: Canvas, psf: Psf) -> Array:
@@ -50,3 +74,33 @@ def in_stars(canvas: Canvas, full: Array) -> Array:
         lit = np.flatnonzero(flat[full + offset] > 0.02 * flat[full])
         votes[lit[~among(full[lit] + offset, rim)]] += 1
     return full[(np.bincount(labels, votes) >= 8)[labels]]
+
+
+def on_long_lines(canvas: Canvas, index: Array) -> Array:
+    """
+    Tell which pixels lie on a ridge that follows a row or a column for 120 pixels or more.
+
+    That is a hot column, a sky line or a bleed trail. No cosmic ray runs so true.
+    """
+    return np.concatenate(in_pieces(lambda s: _on_long_lines(canvas, index[s]), len(index), 4096))
+
+
+def _on_long_lines(canvas: Canvas, index: Array) -> Array:
+    flat, on_line = canvas.flat, np.zeros(len(index), bool)
+
+    def height(at: Array, across: int) -> Array:
+        return flat[at] - np.fmax(flat[at - 2 * across], flat[at + 2 * across])
+
+    steps = (canvas.stride, 1)
+    for axis, position in enumerate(canvas.position(index)):
+        along, across = steps[axis], steps[1 - axis]
+        rows, least = np.arange(len(index)), np.maximum(0.3 * height(index, across), 2.5)
+        # Two samples close by dismiss nearly every pixel cheaply.
+        for distances in ([5], [30, 60, 90, 120]):
+            far = np.concatenate([distances, np.negative(distances)])[:, None]
+            inside = (position[rows] + far >= 0) & (position[rows] + far < canvas.shape[axis])
+            high = height(index[rows] + along * far * inside, across) > least[rows]
+            needed = np.minimum(inside.sum(0).clip(3), len(distances))
+            rows = rows[(inside & high).sum(0) >= needed]
+        on_line[rows] = True
+    return on_line

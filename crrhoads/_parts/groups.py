@@ -34,12 +34,8 @@ def extent(values: Array, labels: Array) -> tuple[Array, Array]:
     return low, high
 
 
-def into_cells(index: Array, stride: int, size: int) -> tuple[Array, Array]:
-    """
-    Cut groups of sorted indices into cells at most ``size`` pixels on a side.
-
-    Return the cell of each index, and the index of each cell's centre.
-    """
+def into_cells(index: Array, stride: int, size: int) -> Array:
+    """Cut groups of sorted indices into cells at most ``size`` on a side, and return the centres."""
     labels = connect(index, stride, reach=2)
     position = np.divmod(index, stride)
     for values in position:
@@ -50,4 +46,4 @@ def into_cells(index: Array, stride: int, size: int) -> tuple[Array, Array]:
         labels = (np.cumsum(parts) - parts)[labels] + part
         labels = (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
     y, x = (np.add(*extent(values, labels)) // 2 for values in position)
-    return labels, y * stride + x
+    return y * stride + x

@@ -1,147 +1,137 @@
-"""A model of the true light around hits: a tilted plane, and as many stars as it takes."""
+"""The true light around hits: flat sky where that will do, else stars and a smooth remainder."""
 
-from dataclasses import dataclass, fields
-from functools import cached_property
-from typing import Self
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from .arrays import Array
-from .psf import Psf, moffat
-from .squares import Squares, normal_equations, stiffened
+from .noise import quantile
+from .psf import Psf
+from .squares import Squares
+from .stars import Evidence, Fit, StarFitter
 
-# How far real light may depart from the model, as a share of the stars in it.
-MISFIT = 0.02
-# A pixel beside a hit holds about this share of its charge, too little to be seen by itself.
-SPILL = 0.02
-
-
-class Batch:
-    """A dataclass of arrays with one row per square, which can be indexed as a whole."""
-
-    def __getitem__(self, rows: Array) -> Self:
-        return type(self)(*(getattr(self, f.name)[rows] for f in fields(self)))  # type: ignore[arg-type]
+_MOST_STARS = 4
+# The significance that a first star needs, and a further one; the smooth remainder takes the rest.
+_FIRST_STAR, _NEXT_STAR = 3.5, 6.5
+# The rim of a hit may hold this share of its charge, which must not be taken for light.
+_RIM = 0.09
+# The variance of light too faint to be seen, over that of the sky: on flat sky, and near sources.
+_UNSEEN_ON_SKY, _UNSEEN = 0.002, 0.1
 
 
-@dataclass
-class Evidence(Batch):
-    """Squares of pixels in units of the sky noise. Pixels that are not ``good`` hold zero."""
+@dataclass(frozen=True)
+class Light:
+    """The estimate for some ``rows`` of a batch of squares, in units of the sky noise."""
 
-    data: Array
-    good: Array
-    # Pixels that a filter marked, and the bright ones beside them.
-    seeds: Array
-    suspects: Array
-    sky_variance: Array
-    # The variance that a unit of light adds.
-    photon: Array
-
-
-@dataclass
-class Fit(Batch):
-    """A model of some squares, and the weight that each pixel had in it."""
-
-    # The plane's level and two slopes, then each star's peak, y, x and log width.
-    parameters: Array
+    rows: Array
     model: Array
-    starlight: Array
-    # The variance of a pixel about the model, and how surely the pixel is free of hits.
-    variance: Array
-    trust: Array
-    # The variance of the model itself.
-    doubt: Array
+    # The scatter of a clean pixel about the model, and the error of the model as a fill.
+    scatter: Array
+    error: Array
 
 
-class StarFitter:
-    """Fits stars of one PSF to squares of one size, unmoved by hits."""
+class LightModel:
+    """Estimates what squares of pixels would hold if they had no hits."""
 
     def __init__(self, squares: Squares, psf: Psf):
-        self.squares, self.psf = squares, psf
-        self._plane = np.array([np.ones_like(squares.y), squares.y, squares.x])
+        self._squares, self._psf, self._fitter = squares, psf, StarFitter(squares, psf)
+        self._sigma = max(0.35 * psf.minor, 1.0)
+        # How far a star's peak stands above its diagonal neighbours.
+        self._lift = 1 / max(float(psf.at(np.ones(1), np.ones(1))[0]), 0.3)
 
-    @cached_property
-    def _templates(self) -> tuple[Array, Array, Array]:
-        """The pixels at which a new star is tried, its profile at each, and the square of that."""
-        y, x = self.squares.y, self.squares.x
-        spacing = max(int(self.psf.minor / 2.5), 1)
-        places = np.flatnonzero((y % spacing == 0) & (x % spacing == 0))
-        profiles = self.psf.at(y[:, None] - y[places], x[:, None] - x[places])
-        return places, profiles, np.square(profiles.clip(1e-6))
+    def first_look(
+        self, data: Array, seeds: Array, photon: Array, least_variance: Array | float
+    ) -> tuple[Evidence, Fit]:
+        """Model each square of ``data``, in which NaN is a missing pixel, as flat."""
+        good = data == data
+        # The 20th percentile, 0.8 sigma low, finds the sky even if a star fills the square.
+        sample = data[:, :: 4 if self._squares.side < 20 else 8]
+        low = np.nan_to_num(quantile(sample, 0.2))[:, None]
+        data[~good] = 0
+        variance = np.maximum(1 + photon * low, least_variance)
+        excess, limit = data - (low + 0.8), 3.5 * np.sqrt(variance)
+        suspects = self._squares.spread(seeds, excess > limit, 2)
+        trust = (good & ~suspects & (abs(excess) < limit)).astype(np.float32)
+        count = np.einsum("np->n", trust)[:, None] + 1e-3
+        level = low + 0.8 + np.einsum("np,np->n", trust, excess)[:, None] / count
+        plane = level * np.array([1, 0, 0], np.float32)
+        fit = Fit(plane, level, 0 * level, variance, trust, variance / count)
+        return Evidence(data, good, seeds, suspects, variance, photon), fit
 
-    def next_star(self, residual: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """Return the significance, the peak and the pixel of the likeliest star not yet fitted."""
-        places, profiles, squared = self._templates
-        signal, power = (weights * residual) @ profiles, weights @ squared + 1e-9
-        # A star far from the middle matters less to the repair.
-        reach = self.squares.radius
-        nearness = 1 / (1 + (np.hypot(self.squares.y, self.squares.x)[places] / reach) ** 4)
-        score = signal / np.sqrt(power) * nearness
-        best = np.arange(len(score)), score.argmax(1)
-        return score[best], signal[best] / power[best], places[best[1]]
+    def if_flat(self, seen: Evidence, fit: Fit) -> Light:
+        """Return the light of those squares that show nothing but flat sky."""
+        broad, clear = self._broad(seen, fit)
+        significance = self._fitter.match(broad, clear / fit.variance)[0]
+        rows = np.flatnonzero(abs(significance).max(1) < _FIRST_STAR)
+        doubt = fit.doubt[rows] + _UNSEEN_ON_SKY * fit.variance[rows]
+        return Light(rows, fit.model[rows], np.sqrt(fit.variance[rows] + doubt), np.sqrt(doubt))
 
-    def evaluate(self, parameters: Array) -> tuple[Array, Array, Array]:
-        """Return the model, the stars' part of it, and its slope by each parameter."""
-        count, terms = parameters.shape
-        xx, xy, yy = self.psf.form
-        slopes = np.empty((count, terms, self.squares.size), np.float32)
-        slopes[:, :3] = self._plane
-        starlight = np.zeros((count, self.squares.size), np.float32)
-        for first in range(3, terms, 4):
-            peak, y0, x0, log_width = parameters[:, first : first + 4].T
-            # Each of these is linear or quadratic in the pixel's position, so it is one product.
-            scale = np.exp(-2 * log_width)
-            by_y = np.transpose([-yy * y0 - xy * x0, yy + 0 * y0, xy + 0 * y0] * scale)
-            by_x = np.transpose([-xy * y0 - xx * x0, xy + 0 * y0, xx + 0 * y0] * scale)
-            half_dy, half_dx = by_y @ self._plane, by_x @ self._plane
-            r2 = half_dy * (self.squares.y - y0[:, None]) + half_dx * (self.squares.x - x0[:, None])
-            shape, slope = moffat(r2, self.psf.wings)
-            slope *= 2 * peak[:, None]
-            slopes[:, first] = shape
-            for term, factor in enumerate((half_dy, half_dx, r2), first + 1):
-                np.multiply(slope, factor, out=slopes[:, term])
-            starlight += peak[:, None] * shape
-        return parameters[:, :3] @ self._plane + starlight, starlight, slopes
+    def with_stars(self, seen: Evidence, fit: Fit) -> Iterator[Light]:
+        """Add stars to each square until it wants no more, and yield the light of all."""
+        rows = np.arange(len(seen.data))
+        for stars in range(_MOST_STARS):
+            broad, clear = self._broad(seen, fit)
+            significance, peaks, places = self._fitter.match(broad, clear / fit.variance)
+            more = significance.max(1) > (_NEXT_STAR if stars else _FIRST_STAR)
+            if not more.all():
+                yield self._smoothed(rows[~more], seen[~more], fit[~more])
+            if not more.any():
+                return
+            best = significance[more].argmax(1)
+            place, rows, seen = places[best], rows[more], seen[more]
+            at = np.arange(len(rows)), place
+            # Hit or not, a pixel holds at least the light that fell on it.
+            ceiling = np.maximum(seen.data - fit.model[more], 0)[at] + 2
+            peak = np.minimum(peaks[more, best], np.where(seen.good[at], ceiling, np.inf))
+            star = np.transpose([peak, self._squares.y[place], self._squares.x[place], 0 * peak])
+            fit = self._fitter.refine(seen, np.hstack([fit.parameters[more], star]))
+        yield self._smoothed(rows, seen, fit)
 
-    def weigh(self, seen: Evidence, model: Array, starlight: Array, slack: Array | float) -> tuple[Array, Array]:
-        """Return each pixel's variance about the model, and how far it can be trusted."""
-        variance = seen.sky_variance + seen.photon * starlight + np.square(MISFIT * starlight)
-        residual = seen.data - model
-        chi2 = np.square(residual) / (variance + slack)
-        # A hit only ever adds charge, so a pixel under the model counts even if it is a suspect.
-        over = residual > 0
-        charge = residual * (seen.seeds | (seen.suspects & (chi2 > 16)))
-        spill = np.square(SPILL * self.squares.dilate(np.maximum(charge, 0)))
-        outlier = np.where(over, np.square(chi2 / np.where(spill > 0, np.float32(6), np.float32(12))), chi2 / 25)
-        trust = (seen.good & ~(seen.seeds & over)) / ((1 + outlier) * (1 + over * spill / variance))
-        return variance, trust
+    def _broad(self, seen: Evidence, fit: Fit) -> tuple[Array, Array]:
+        """Return the residual cut down to what is wide enough to be light, and its weight."""
+        residual = seen.data - fit.model
+        wide = self._squares.opening(np.maximum(residual, ~seen.good * np.float32(1e9)))
+        broad = np.minimum(residual, wide * self._lift + 2 * np.sqrt(fit.variance))
+        hit = seen.seeds & (residual > 0)
+        rim = np.square(self._squares.dilate(residual - broad * ~hit)) * (_RIM**2 / fit.variance)
+        # A hit of a pixel or two has little rim, and must not hide the star that it sits on.
+        most = np.where(np.count_nonzero(seen.seeds, axis=1) <= 2, np.float32(3), np.inf)
+        return broad, (seen.good & ~hit) / (1 + np.minimum(rim, most[:, None]))
 
-    def refine(self, seen: Evidence, parameters: Array, slacks: tuple[float, ...]) -> Fit:
-        """
-        Improve the parameters, one robust Gauss-Newton step for each of ``slacks``.
+    def _smoothed(self, rows: Array, seen: Evidence, fit: Fit) -> Light:
+        """Interpolate whatever light the stars leave unexplained, and allow for its size."""
+        blur, sigma = self._squares.blur, self._sigma
+        residual = seen.data - fit.model
+        # The fit distrusts all light that it failed to explain. Here that light must count,
+        # so that a failed fit yields a wide scatter and few flags, never an eaten star.
+        broad, clear = self._broad(seen, fit)
+        trust = np.maximum(fit.trust, clear * (broad == residual))
+        weights = trust / fit.variance
+        total = blur(weights, 2.5 * sigma) + 1e-9
+        excess = blur(weights * np.square(residual) - trust, 2.5 * sigma) / total
+        unexplained = 1.5 * np.maximum(excess - 2.5 * np.sqrt(fit.variance / total), 0)
+        prior = 1 / (unexplained + _UNSEEN * seen.sky_variance)
+        # A wide weighted mean, then two narrow ones of what it misses, follows a curved surface.
+        shift = blur(weights * residual, 1.5 * sigma) / (blur(weights, 1.5 * sigma) + prior)
+        precision = blur(weights, sigma) - weights + prior
+        for _ in range(2):
+            left = weights * (residual - shift)
+            shift += (blur(left, sigma) - left) / precision
+        scatter = np.sqrt(fit.variance + fit.doubt + 1 / precision + 0.1 * unexplained)
+        error = self._error(seen, fit, residual, trust, 1 / precision)
+        return Light(rows, fit.model + shift, scatter, error)
 
-        A slack is the share by which the stars may be wrong before a pixel is distrusted.
-        Starting large keeps a poor first guess from rejecting the star's own core.
-        """
-        parameters = parameters.astype(np.float32)
-        widths = slice(6, None, 4)
-        prior = np.zeros(parameters.shape)
-        prior[:, 4::4] = prior[:, 5::4] = self.psf.minor**-2
-        prior[:, widths] = 0.05**-2
-        for slack in slacks:
-            model, starlight, slopes = self.evaluate(parameters)
-            allowance = np.square(slack * starlight) + (slack * 0.1 * starlight.max(1, keepdims=True)) ** 2
-            variance, trust = self.weigh(seen, model, starlight, allowance)
-            matrix, pull = normal_equations(slopes, trust / (variance + allowance / 10), seen.data - model)
-            pull[:, widths] -= prior[:, widths] * parameters[:, widths]
-            step = np.linalg.solve(stiffened(matrix, prior), pull[..., None])[..., 0]
-            peaks = parameters[:, 3::4]
-            step[:, 3::4] = step[:, 3::4].clip(-0.7 * peaks, 2 * peaks + 1)
-            for axis in (4, 5):
-                step[:, axis::4] = step[:, axis::4].clip(-self.psf.minor / 4, self.psf.minor / 4)
-            parameters += step
-            parameters[:, widths] = parameters[:, widths].clip(-0.12, 1.2)
-        model, starlight, slopes = self.evaluate(parameters)
-        doubt = np.einsum("nip,nip->np", np.linalg.inv(matrix).astype(np.float32) @ slopes, slopes)
-        doubt = np.maximum(doubt, 0)
-        variance, trust = self.weigh(seen, model, starlight, 0.0)
-        return Fit(parameters, model, starlight, variance, trust, doubt)
+    def _error(self, seen: Evidence, fit: Fit, residual: Array, trust: Array, smooth: Array) -> Array:
+        """Return the fill's error. Its factors make errors on simulated stars come out true."""
+        blur, sigma = self._squares.blur, self._sigma
+        # The fit's variance allows for a wrong PSF, to be safe. Here only the misfit seen counts.
+        noise = seen.sky_variance + seen.photon * fit.starlight
+        count = blur(trust, 2.5 * sigma) + 1e-9
+        chi2 = blur(trust * np.square(residual) / noise, 2.5 * sigma) / count
+        misfit = np.maximum(chi2 - 1 - 2 / np.sqrt(count), 0)
+        # The more of a star is hidden, and the sharper it is, the more a hit can pass for it.
+        hidden = np.square(np.maximum(1 - blur(trust, sigma) / (2 * np.pi * sigma**2), 0))
+        guessed = fit.starlight * (0.003 + hidden * (0.3 / self._psf.minor**2))
+        fitted = 1.5 * fit.doubt / fit.variance + 2 * misfit
+        return np.sqrt(fitted * noise + 0.7 * smooth + np.square(guessed))

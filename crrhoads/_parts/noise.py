@@ -62,8 +62,6 @@ def measure_noise(samples: Array, boxes: Boxes, sky: Array) -> Mesh | None:
     ratio = np.log(np.where(usable, variance, fitted) / fitted)
     local = ndimage.median_filter(ratio, 3, mode="nearest")
     local = np.where(abs(local) > 1.5 * error, local, 0)
-    # One noisy box, such as a vignetted corner, must not be taken for its quiet neighbours.
-    local = np.where(ratio > local + 5 * error, ratio, local)
     return Mesh(np.sqrt(fitted * np.exp(local)), boxes.shape)
 
 
@@ -93,3 +91,13 @@ def measure_skew(rough: Array) -> tuple[float, float]:
         return 0.0, np.inf
     third = np.mean(kept * kept * kept) - 3 * kept.mean()
     return float(third / _ROUGH_SKEW), float(np.sqrt(6 / kept.size) / _ROUGH_SKEW)
+
+
+def despike(image: Array) -> Array:
+    """Return the median of five pixels along columns, then rows; it keeps sky lines, not hits."""
+    for _ in range(2):
+        padded = np.pad(image, ((2, 2), (0, 0)), mode="reflect")
+        a, b, c, d, e = (padded[start : start + len(image)] for start in range(5))
+        low, high = np.fmax(np.fmin(a, b), np.fmin(d, e)), np.fmin(np.fmax(a, b), np.fmax(d, e))
+        image = np.fmax(np.fmin(low, high), np.fmin(np.fmax(low, high), c)).T
+    return image

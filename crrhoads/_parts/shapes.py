@@ -58,7 +58,11 @@ def fit_shapes(canvas: Canvas, peaks: Array, photon: float) -> Shapes:
     rays = np.sort(canvas.flat[peaks[:, None, None] + np.arange(21)[:, None] * cross], axis=2)
     profile = rays[..., 1]
     base = np.fmin.reduce(profile, axis=1)
-    height = (profile - base[:, None]) / (profile[:, 0] - base + 1e-6)[:, None]
+    profile = profile - base[:, None]
+    # A hit may sit on the star. The next two pixels bound what a Gaussian's peak could be.
+    first, second = np.fmax(profile[:, 1:3].T, 1)
+    top = np.fmin(profile[:, 0], 1.4 * first * np.cbrt(first / second)) + 1e-6
+    height = np.minimum(profile / top[:, None], 1)
     outside = np.maximum(np.argmax(height < 0.5, axis=1), 1)
     above, below = np.take_along_axis(height, outside[:, None] + [-1, 0], 1).T
     half_width = np.nan_to_num(outside - (0.5 - below) / (above - below + 1e-6), nan=99)
@@ -68,7 +72,7 @@ def fit_shapes(canvas: Canvas, peaks: Array, photon: float) -> Shapes:
         these = _sample(np.flatnonzero(size == number), most)
         if len(these):
             data = canvas.patches(peaks[these], radius) - base[these, None]
-            fit = fit_moffat(data, Squares(radius), half_width[these].clip(0.5), photon)
+            fit = fit_moffat(data, Squares(radius), top[these], half_width[these].clip(0.5), photon)
             fit[:, :2] += np.transpose(canvas.position(peaks[these]))
             fits.append(fit[np.isfinite(fit).all(1)])
     table = np.concatenate(fits)
@@ -77,10 +81,10 @@ def fit_shapes(canvas: Canvas, peaks: Array, photon: float) -> Shapes:
     return Shapes(*table[~np.tril(apart < 1.5, -1).any(1), 2:].T)
 
 
-def fit_moffat(data: Array, squares: Squares, half_width: Array, photon: float) -> Array:
-    """Fit each square; a row of the result is y, x and the fields of `Shapes`, or NaN."""
+def fit_moffat(data: Array, squares: Squares, top: Array, half_width: Array, photon: float) -> Array:
+    """Fit each square from a guessed size. A row of the result is y, x and a `Shapes`, or NaN."""
     good, data = np.isfinite(data), np.nan_to_num(data)
-    scale = data[:, squares.centre, None].clip(1e-3)
+    scale = top[:, None].clip(1e-3)
     # Level, peak, y, x, the three entries of the Cholesky factor of `Psf.form`, wings.
     p = np.zeros((len(data), 8), np.float32)
     p[:, 1], p[:, 4], p[:, 6], p[:, 7] = 1, 1 / half_width, 1 / half_width, 0.2

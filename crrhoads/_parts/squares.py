@@ -23,17 +23,24 @@ class Squares:
     def _interior(self) -> Array:
         return self.steps < self.radius
 
-    def dilate(self, values: Array) -> Array:
-        """Return the greatest non-negative value within a step of each pixel."""
-        # With the border cleared, nothing leaks between rows or squares, so the whole
-        # batch can be shifted as one long array. That is many times quicker.
-        flat = (values * self._interior).ravel()
+    def _sweep(self, values: Array, pick: np.ufunc) -> Array:
+        # Shifting the whole batch as one long array is many times quicker than by squares.
+        # The callers keep anything from leaking across a square's border.
+        flat = values.ravel()
         for shift in (1, self.side):
-            wider = flat.copy()
-            np.maximum(wider[shift:], flat[:-shift], out=wider[shift:])
-            np.maximum(wider[:-shift], flat[shift:], out=wider[:-shift])
-            flat = wider
+            swept = flat.copy()
+            pick(swept[shift:], flat[:-shift], out=swept[shift:])
+            pick(swept[:-shift], flat[shift:], out=swept[:-shift])
+            flat = swept
         return flat.reshape(values.shape)
+
+    def dilate(self, values: Array) -> Array:
+        """Return the greatest non-negative value within a step of each pixel, border aside."""
+        return self._sweep(values * self._interior, np.maximum)
+
+    def opening(self, values: Array) -> Array:
+        """Return non-negative values less any feature that is under three pixels wide."""
+        return self.dilate(self._sweep(values, np.minimum))
 
     def spread(self, start: Array, allowed: Array, steps: int) -> Array:
         """Grow a mask through ``allowed`` pixels."""

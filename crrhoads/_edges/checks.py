@@ -1,0 +1,62 @@
+"""Checks of single arguments. Each error names the argument and what it should be."""
+
+from collections.abc import Collection
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+
+from .._parts.arrays import Array
+
+
+def number(
+    name: str, value: Any, *, above: float | None = 0, unit: u.UnitBase = u.one, most: float = 1e300
+) -> float:
+    """Return a number in a range, from a plain number or from a Quantity in ``unit``."""
+    if isinstance(value, u.Quantity):
+        if not value.unit.is_equivalent(unit):
+            wanted = f"in {unit}" if unit != u.one else "without a unit"
+            raise ValueError(f"Inconsistent units: give {name} {wanted}, not in {value.unit}.")
+        value = value.to_value(unit)
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a single number, not {type(value).__name__}.")
+    value = float(value)
+    if not (above if above is not None else -np.inf) < value <= most:
+        low = "" if above is None else f" above {above:g}" if above >= 0 else " of 0 or more"
+        high = f", at most {most:g}" if most < 1e300 else ""
+        raise ValueError(f"{name} must be a finite number{low}{high}, not {value:g}.")
+    return value
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """Return a whole number of at least ``least``."""
+    checked = number(name, value, above=None)
+    if checked < least or not checked.is_integer():
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {checked:g}.")
+    return int(checked)
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return one of ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def image(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array:
+    """Return a plain two-dimensional array of real numbers, without copying it."""
+    if not isinstance(value, np.ndarray) or value.ndim == 0:
+        raise TypeError(f"{name} must be a 2-D numpy array or CCDData, not {type(value).__name__}.")
+    array = np.asarray(getattr(value, "unmasked", value))
+    if array.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}; use astype(float).")
+    if shape is not None and array.shape != shape:
+        raise ValueError(f"{name} must have the frame's shape {shape}, not {array.shape}.")
+    if array.ndim != 2:
+        raise ValueError(f"{name} must be 2-D, not of shape {array.shape}; pass one image.")
+    if not array.size:
+        raise ValueError(f"{name} is empty (shape {array.shape}); pass an image with pixels.")
+    return array

@@ -1,0 +1,217 @@
+"""`cosmicray_rhoads`: the drop-in for ccdproc's L.A.Cosmic."""
+
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+from astropy import log
+from astropy import units as u
+from astropy.nddata import CCDData, StdDevUncertainty
+from astropy.utils.masked import Masked
+
+from .._method.cautions import cautions
+from .._method.run import Outcome, replacements, run
+from .._parts.arrays import Array
+from . import record, uncertainty
+from .options import PSFBETA
+from .request import Request, parse_request
+from .warning import warn
+
+
+def cosmicray_rhoads(
+    ccd: CCDData | np.ndarray,
+    sigclip: float = 4.5,
+    sigfrac: float | None = None,
+    objlim: float | None = None,
+    gain: float | u.Quantity | None = None,
+    readnoise: float | u.Quantity | None = None,
+    satlevel: float | u.Quantity | None = None,
+    pssl: float = 0.0,
+    niter: int | None = None,
+    sepmed: bool | None = None,
+    cleantype: str | None = None,
+    fsmode: str | None = None,
+    psfmodel: str = "gauss",
+    psffwhm: float | None = None,
+    psfsize: int | None = None,
+    psfk: np.ndarray | None = None,
+    psfbeta: float = PSFBETA,
+    verbose: bool = False,
+    gain_apply: bool = True,
+    inbkg: np.ndarray | None = None,
+    invar: np.ndarray | None = None,
+    *,
+    method: str = "extended",
+    kernel_scale: float = 0.9,
+    false_alarms: float | None = None,
+    box_size: int | tuple[int, int] | None = None,
+    workers: int | None = None,
+    add_keyword: Any = True,
+) -> CCDData | tuple[np.ndarray, np.ndarray]:
+    """
+    Find and repair the cosmic-ray hits in one exposure.
+
+    This takes the arguments of `ccdproc.cosmicray_lacosmic`, in the same order. None of
+    them needs to be set: `None` means that the value is worked out from the frame.
+
+    Parameters
+    ----------
+    ccd : `~astropy.nddata.CCDData` or `numpy.ndarray`
+        The frame, which is not modified. Masked and non-finite pixels are left as they are.
+    sigclip : float
+        The threshold, in standard deviations of the filtered sky: the paper's *k*.
+    sigfrac : float, optional
+        The neighbours of a hit are tested at ``sigfrac * sigclip``. The default is 0.5,
+        or no lower threshold at all for ``method="paper"``.
+    objlim, sepmed, fsmode, psfsize : optional
+        L.A.Cosmic's own. Setting one warns that it has no effect.
+    gain : float or `~astropy.units.Quantity`, optional
+        Electrons per unit of the data. If unset, it comes from the unit or the header
+        when the frame's noise agrees, and otherwise from a cautious estimate.
+    readnoise : float or `~astropy.units.Quantity`, optional
+        In electrons. The total noise is measured, so this only refines the false-alarm rate.
+    satlevel : float or `~astropy.units.Quantity`, optional
+        In electrons. Saturated stars and their bleed trails are never flagged. They are
+        also recognised by their flat tops, so this is seldom needed.
+    pssl : float
+        A sky level that was subtracted earlier. Deprecated, as in ccdproc.
+    niter : int, optional
+        The most iterations. If unset, they go on until nothing new is flagged, up to 10,
+        or 30 for ``method="paper"``.
+    cleantype : str, optional
+        What replaces a hit. If unset, the method's own fill: a model of the sky and
+        stars, or the sky for ``method="paper"``. ``"background"`` is the sky, and
+        ``"none"`` only flags. ``"median"`` is the median of the 5x5 pixels around;
+        ``"medmask"``, ``"meanmask"`` and ``"idw"`` are the median, the mean and the
+        inverse-distance mean of those of them that are not hits.
+    psfmodel : str
+        With ``"gauss"`` the stars' wings are measured. With ``"moffat"`` they are those
+        of ``psfbeta``. ``"gaussx"`` and ``"gaussy"`` warn that they have no effect.
+    psffwhm : float, optional
+        The stars' FWHM in pixels, along their minor axis. If unset, it is measured; a
+        frame with no stars gets 2.5. Too large a value puts stars at risk.
+    psfk : `numpy.ndarray`, optional
+        An image of a star. The Moffat profile that fits it is used as the PSF.
+    psfbeta : float
+        The Moffat index for ``psfmodel="moffat"``.
+    verbose : bool
+        Log a line about what was found.
+    gain_apply : bool
+        If ``gain`` is given, return the data and the uncertainty in electrons.
+    inbkg, invar : `numpy.ndarray`, optional
+        The background and the variance of each pixel, in the units of the data. If unset,
+        they are measured, the background by `photutils.background.Background2D`.
+    method : {"extended", "paper"}
+        ``"paper"`` is the algorithm as published. ``"extended"`` builds on its filter,
+        finds whole tracks, and repairs stars.
+    kernel_scale : float
+        The width of the filter over that of the PSF. Under 1, it leaves a margin of safety.
+    false_alarms : float, optional
+        Set ``sigclip`` so that this many sky pixels are expected to be flagged.
+    box_size : int or (int, int), optional
+        The size of the boxes in which the sky and its noise are measured. The default is
+        64 pixels, or 128 if both sides of the frame are 2,000 or more.
+    workers : int, optional
+        The number of threads; by default one per core, up to 4. It never changes the result.
+    add_keyword : bool, str, `ccdproc.Keyword` or dict
+        What to add to the header, as in ccdproc. `True` records what was used and found.
+
+    Returns
+    -------
+    `~astropy.nddata.CCDData`
+        For a `~astropy.nddata.CCDData`: a repaired copy. Its mask includes the hits, and
+        its uncertainty, which is created if there was none, is the error of the fill at
+        each replaced pixel.
+    cleaned, crmask : `numpy.ndarray`
+        For an array: a repaired copy, and the hits.
+
+    Warns
+    -----
+    CosmicRayWarning
+        If the stars are undersampled, the result is implausible, or an argument has no effect.
+
+    See Also
+    --------
+    detect : The evidence for each hit.
+
+    Examples
+    --------
+    >>> import crrhoads
+    >>> exposure = crrhoads.simulate(seed=1)
+    >>> cleaned = crrhoads.cosmicray_rhoads(exposure.ccd)
+    >>> bool(cleaned.mask[exposure.hits > 10 * exposure.noise].mean() > 0.95)
+    True
+    """
+    settings = dict(locals())
+    for name in ("ccd", "verbose", "gain_apply", "add_keyword"):
+        del settings[name]
+    request = parse_request(ccd, **settings)
+    keywords = record.requested_keywords(add_keyword) if isinstance(ccd, CCDData) else {}
+    outcome = run(request.frame, request.camera, request.options)
+    for caution in cautions(outcome, request.options):
+        warn(caution)
+    if verbose:
+        log.info(record.describe(record.cards(outcome, request.options)))
+
+    conversion = request.conversion if gain_apply else None
+    factor, unit = (conversion.factor, conversion.unit) if conversion else (1.0, request.unit)
+    cleaned, crmask, errors = repair(request, outcome)
+    if isinstance(ccd, CCDData):
+        result = _as_ccddata(ccd, request, outcome, cleaned, crmask, errors, factor, unit)
+        if keywords is None:
+            record.write_cards(result.meta, record.cards(outcome, request.options, factor))
+        result.meta.update(keywords or {})
+        return result
+    if factor != 1:
+        cleaned *= factor
+    if request.unit is not None:
+        cleaned = cleaned << unit
+    if isinstance(ccd, np.ma.MaskedArray):
+        cleaned = np.ma.MaskedArray(cleaned, ccd.mask.copy(), fill_value=ccd.fill_value)
+    elif isinstance(ccd, Masked):
+        cleaned = Masked(cleaned, ccd.mask.copy())
+    return cleaned, crmask
+
+
+def repair(request: Request, outcome: Outcome) -> tuple[Array, Array, Array | None]:
+    """Return the repaired data, the hits, and the error of each replaced pixel if any are."""
+    cleaned, crmask = uncertainty.as_float(request.frame.data), outcome.mask()
+    if request.options.cleantype == "none":
+        return cleaned, crmask, None
+    cleaned[outcome.y, outcome.x], errors = replacements(outcome, crmask, request.options.cleantype)
+    return cleaned, crmask, errors
+
+
+def _as_ccddata(
+    ccd: CCDData,
+    request: Request,
+    outcome: Outcome,
+    cleaned: Array,
+    mask: Array,
+    errors: Array | None,
+    factor: float,
+    unit: u.UnitBase,
+) -> CCDData:
+    if ccd.uncertainty is None:
+        form, power = StdDevUncertainty, 1
+        spread = uncertainty.estimate(cleaned, outcome.survey, request.options.workers)
+    else:
+        form, power = type(ccd.uncertainty), uncertainty.power_of(ccd.uncertainty)
+        spread = uncertainty.copy_in(ccd.uncertainty, ccd.unit, cleaned.shape)
+    if errors is not None:
+        spread[outcome.y, outcome.x] = errors**power
+    if request.frame.mask is not None:
+        mask |= request.frame.mask
+    if factor != 1:
+        cleaned *= factor
+        spread *= factor**power
+    result = type(ccd)(
+        cleaned,
+        unit=unit,
+        mask=mask,
+        uncertainty=form(spread, unit=unit**power, copy=False),
+        **{name: deepcopy(getattr(ccd, name)) for name in ("meta", "wcs", "psf", "flags")},
+    )
+    if unit != ccd.unit and "BUNIT" in result.meta:
+        result.meta["BUNIT"] = unit.to_string()
+    return result

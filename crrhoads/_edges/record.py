@@ -1,0 +1,84 @@
+"""What a result says about itself, in a header and in a line of text."""
+
+from collections.abc import Mapping, MutableMapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from .._method.options import Options
+from .._method.run import Outcome
+from .._parts.groups import connect
+
+VERSION = version("crrhoads")
+Cards = dict[str, tuple[Any, str]]
+
+
+def fwhm_source(outcome: Outcome, options: Options) -> str:
+    """Return where the FWHM came from."""
+    return "given" if options.psf else "measured" if outcome.survey.seeing else "fallback"
+
+
+def label_hits(outcome: Outcome) -> np.ndarray:
+    """Return the number of the hit that each flagged pixel belongs to; touching pixels share one."""
+    stride = outcome.survey.sky.level.shape[1] + 2
+    return connect(outcome.y * stride + outcome.x, stride)
+
+
+def cards(outcome: Outcome, options: Options, factor: float = 1.0) -> Cards:
+    """Return the header cards; ``factor`` is any gain that was applied to the data."""
+    survey = outcome.survey
+    noise = 0.0 if survey.sky.blank else survey.sky.typical_noise * factor
+    found = {
+        "CRRHOADS": (VERSION, "Cosmic rays cleaned by this crrhoads version"),
+        "CRMETHOD": (options.method, "Detection method"),
+        "CRSIGCLP": (outcome.sigclip, "Threshold in sigma"),
+        "CRFWHM": (survey.psf.fwhm, "[pixel] Minor-axis FWHM used"),
+        "CRFWHMBY": (fwhm_source(outcome, options), "Source of CRFWHM"),
+        "CRALPHA": (outcome.kernel.alpha, "Weight of the filter's delta function"),
+        "CRGAIN": (survey.gain / factor, "Electrons per data unit used"),
+        "CRGAINOK": (survey.gain_known, "F if CRGAIN is only a cautious estimate"),
+        "CRNOISE": (noise, "Median sky noise in data units"),
+        "CRFILL": (options.cleantype or "default", "How hits were replaced"),
+        "CRNITER": (outcome.iterations, "Iterations made"),
+        "CRNHITS": (int(label_hits(outcome).max(initial=-1)) + 1, "Hits found"),
+        "CRNPIX": (len(outcome.y), "Pixels flagged"),
+        "CRFALSE": (outcome.expected_false_alarms, "Sky pixels expected to be flagged"),
+    }
+    return {
+        key: (float(f"{value:.6g}") if isinstance(value, float) else value, comment)
+        for key, (value, comment) in found.items()
+    }
+
+
+def describe(found: Cards) -> str:
+    """Return the cards as a sentence."""
+    return (
+        "{CRNHITS} hits in {CRNPIX} pixels (about {CRFALSE:.2g} expected from noise); "
+        "FWHM {CRFWHM:.2f} pixels ({CRFWHMBY}); sky noise {CRNOISE:.4g}"
+    ).format(**{key: value for key, (value, _) in found.items()})
+
+
+def requested_keywords(add_keyword: Any) -> Mapping[str, Any] | None:
+    """Return what ccdproc's ``add_keyword`` asks for, or None for the automatic record."""
+    # Importing ccdproc takes most of a second, which a plain array need not wait for.
+    import ccdproc
+
+    if add_keyword is True:
+        return None if ccdproc.conf.auto_logging else {}
+    if not add_keyword:
+        return {}
+    if isinstance(add_keyword, str):
+        return {add_keyword: None}
+    if isinstance(add_keyword, ccdproc.Keyword):
+        return {add_keyword.name: getattr(add_keyword.value, "value", add_keyword.value)}
+    if isinstance(add_keyword, Mapping):
+        return add_keyword
+    raise TypeError("add_keyword must be a bool, a string, a ccdproc.Keyword or a dict.")
+
+
+def write_cards(header: MutableMapping[str, Any], found: Cards) -> None:
+    """Add cards to a FITS header, or their values to a plain mapping."""
+    for key, card in found.items():
+        header[key] = card if isinstance(header, fits.Header) else card[0]

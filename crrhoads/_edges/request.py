@@ -1,0 +1,82 @@
+"""Unwrapping whatever holds the frame, so that the methods see only plain arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.nddata import CCDData, NDUncertainty, VarianceUncertainty
+from astropy.utils.exceptions import AstropyDeprecationWarning
+
+from .._method.options import Camera, Frame, Options
+from .._parts.arrays import Array
+from . import checks
+from .camera import Conversion, parse_camera
+from .options import parse_options
+from .warning import warn
+
+
+@dataclass(frozen=True)
+class Request:
+    """A frame and its settings, checked."""
+
+    frame: Frame
+    camera: Camera
+    options: Options
+    unit: u.UnitBase | None
+    conversion: Conversion | None
+
+
+def parse_request(
+    ccd: Any,
+    *,
+    gain: Any = None,
+    readnoise: Any = None,
+    satlevel: Any = None,
+    pssl: Any = 0.0,
+    inbkg: Any = None,
+    invar: Any = None,
+    **settings: Any,
+) -> Request:
+    """Check every argument, once."""
+    data = checks.image("ccd", ccd.data if isinstance(ccd, CCDData) else ccd)
+    unit = getattr(ccd, "unit", None)
+    options = parse_options(**settings)
+    pssl = checks.number("pssl", pssl, above=None, unit=unit or u.adu)
+    if pssl:
+        warn(
+            "pssl is deprecated, as in ccdproc. The sky noise is measured, so it can be omitted.",
+            AstropyDeprecationWarning,
+        )
+        if inbkg is not None or invar is not None:
+            raise ValueError("Cannot set both pssl and inbkg or invar; omit pssl.")
+    camera, conversion = parse_camera(
+        unit, getattr(ccd, "meta", {}), gain=gain, readnoise=readnoise, satlevel=satlevel, pssl=pssl
+    )
+    background = _map("inbkg", inbkg, data.shape, unit)
+    variance = _map("invar", invar, data.shape, unit and unit**2)
+    frame = Frame(data, _mask(getattr(ccd, "mask", None), data.shape), background, variance)
+    return Request(frame, camera, options, unit, conversion)
+
+
+def _mask(mask: Any, shape: tuple[int, ...]) -> Array | None:
+    if mask is None or mask is np.ma.nomask:
+        return None
+    if np.shape(mask) not in ((), shape):
+        raise ValueError(f"The mask must have the frame's shape {shape}, not {np.shape(mask)}.")
+    return np.broadcast_to(np.asarray(mask, dtype=bool), shape)
+
+
+def _map(name: str, value: Any, shape: tuple[int, ...], unit: u.UnitBase | None) -> Array | None:
+    if value is None:
+        return None
+    if isinstance(value, NDUncertainty):
+        value = value.represent_as(VarianceUncertainty)
+        value = value.array if value.unit is None else value.quantity
+    array = checks.image(name, value.data if isinstance(value, CCDData) else value, shape)
+    own = getattr(value, "unit", None)
+    if unit is None or own is None or own == unit:
+        return array
+    if not own.is_equivalent(unit):
+        raise ValueError(f"Inconsistent units: give {name} in {unit}, not in {own}.")
+    return array * own.to(unit)

@@ -1,0 +1,101 @@
+"""`simulate`: an exposure whose hits are known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from astropy import units as u
+from astropy.nddata import CCDData
+from astropy.table import Table
+
+from .._parts import scenery
+from .._parts.psf import NO_WINGS
+from . import checks
+
+READNOISE = 5.0
+FULL_WELL = 120_000.0
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """The result of `simulate`. All values are in electrons."""
+
+    __module__ = "crrhoads"
+
+    #: The exposure, with noise and hits.
+    ccd: CCDData
+    #: The sky and stars, with neither.
+    truth: np.ndarray
+    #: The charge that cosmic rays added to each pixel.
+    hits: np.ndarray
+    #: The standard deviation of each pixel, hits aside.
+    noise: np.ndarray
+    #: The ``x``, ``y`` and ``peak`` of each star.
+    stars: Table
+
+
+def simulate(
+    shape: tuple[int, int] = (512, 512),
+    *,
+    fwhm: float = 3.5,
+    beta: float | None = 3.5,
+    elongation: float = 1.0,
+    sky: float | np.ndarray = 300.0,
+    stars: float = 500,
+    peaks: tuple[float, float] = (60.0, 60_000.0),
+    hits: float = 600,
+    on_stars: float = 0.0,
+    seed: int = 0,
+) -> Simulation:
+    """
+    Simulate an exposure, for trying things out on a frame whose truth is known.
+
+    The camera has a read noise of 5 electrons, and bleeds along columns above 120,000.
+    The hits are spots, straight tracks and worms, as from thin and from thick CCDs.
+
+    Parameters
+    ----------
+    shape : (int, int)
+        Rows and columns.
+    fwhm, beta, elongation : float
+        The stars' minor-axis FWHM in pixels, Moffat index (`None` for a Gaussian), and
+        major axis over minor axis.
+    sky : float or `numpy.ndarray`
+        The smooth light in electrons, as a level or as an image.
+    stars, hits : float
+        How many of each there are per million pixels.
+    peaks : (float, float)
+        The range of the stars' peaks in electrons. Faint ones are the most common.
+    on_stars : float
+        The share of the stars that take a hit of their own.
+    seed : int
+        The same seed gives the same frame, within one release.
+
+    Returns
+    -------
+    Simulation
+    """
+    rng = np.random.default_rng(seed)
+    shape = checks.count("shape", shape[0]), checks.count("shape", shape[1])
+    fwhm, wings = checks.number("fwhm", fwhm), 1 / beta if beta else NO_WINGS / 10
+    truth, charge = np.zeros(shape) + sky, np.zeros(shape)
+    places = rng.uniform(0, np.array(shape) - 1, (round(stars * truth.size / 1e6), 2))
+    heights = peaks[0] * (peaks[1] / peaks[0]) ** (rng.random(len(places)) ** 2)
+    for (y, x), height in zip(places, heights, strict=True):
+        radius = int(fwhm * elongation * (3 + height**0.2))
+        stamp = scenery.star(fwhm, wings, elongation, y - round(y), x - round(x), radius)
+        scenery.add_stamp(truth, height * stamp, round(y), round(x))
+
+    aimed = places[rng.random(len(places)) < on_stars]
+    aimed = (aimed + rng.normal(0, fwhm / 2, aimed.shape)).round().clip(0, np.array(shape) - 1)
+    scattered = rng.integers(0, shape, (round(hits * truth.size / 1e6), 2))
+    for y, x in np.vstack([scattered, aimed.astype(int)]):
+        scenery.add_stamp(charge, scenery.random_hit(rng), y, x)
+
+    data = rng.poisson(truth).astype(float)
+    for image in (data, truth):
+        scenery.overflow(image, FULL_WELL)
+    data += rng.normal(0, READNOISE, shape)
+    charge = np.minimum(charge, np.maximum(FULL_WELL - data, 0))
+    ccd = CCDData((data + charge).astype(np.float32), unit=u.electron, meta={"RDNOISE": READNOISE})
+    catalogue = Table({"x": places[:, 1], "y": places[:, 0], "peak": heights})
+    return Simulation(ccd, truth, charge, np.sqrt(truth + READNOISE**2), catalogue)

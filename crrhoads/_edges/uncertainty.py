@@ -1,0 +1,54 @@
+"""The uncertainty of a repaired frame, in any of astropy's three forms."""
+
+import numpy as np
+from astropy import units as u
+from astropy.nddata import InverseVariance, NDUncertainty, StdDevUncertainty, VarianceUncertainty
+
+from .._method.survey import Survey
+from .._parts.arrays import Array, in_strips
+
+# The power of the standard deviation that each form holds.
+_POWERS = {StdDevUncertainty: 1, VarianceUncertainty: 2, InverseVariance: -2}
+
+
+def power_of(uncertainty: NDUncertainty) -> int:
+    """Return the power of the standard deviation that an uncertainty holds."""
+    for form, power in _POWERS.items():
+        if isinstance(uncertainty, form):
+            return power
+    names = ", ".join(form.__name__ for form in _POWERS)
+    raise TypeError(f"The uncertainty of ccd must be one of {names}.")
+
+
+def as_float(array: Array) -> Array:
+    """Return a copy in the array's own float type, or in one that holds its integers exactly."""
+    kind = array.dtype if array.dtype.kind == "f" else np.result_type(array.dtype, np.float32)
+    return np.array(array, dtype=kind, order="C")
+
+
+def copy_in(uncertainty: NDUncertainty, unit: u.UnitBase, shape: tuple[int, ...]) -> Array:
+    """Return a float copy of an uncertainty's values, for data in ``unit``."""
+    values = as_float(np.broadcast_to(uncertainty.array, shape))
+    wanted = unit ** power_of(uncertainty)
+    if uncertainty.unit is not None and uncertainty.unit != wanted:
+        values *= uncertainty.unit.to(wanted)
+    return values
+
+
+def estimate(cleaned: Array, survey: Survey, workers: int) -> Array:
+    """Return a standard deviation: the measured sky noise, and the sources' Poisson noise."""
+    sky, dtype = survey.sky, np.result_type(cleaned.dtype, np.float32)
+    deviation = np.zeros(cleaned.shape, dtype)
+
+    def run(rows: slice) -> None:
+        if sky.frame.variance is not None:
+            deviation[rows] = np.sqrt(sky.frame.variance[rows])
+            return
+        # Working in units of the noise keeps the squares within range.
+        noise = sky.noise.rows(rows, dtype)
+        light = np.fmax(cleaned[rows] - sky.level.rows(rows, dtype), 0) / noise
+        deviation[rows] = noise * np.sqrt(1 + light / (survey.gain * noise))
+
+    if not sky.blank:
+        in_strips(run, cleaned.shape, workers)
+    return deviation

@@ -1,0 +1,70 @@
+"""Drawing simulated stars and cosmic-ray tracks."""
+
+import numpy as np
+from scipy import ndimage
+
+from .arrays import Array
+from .psf import moffat
+
+# Each pixel is drawn as this many finer ones along each side.
+_FINE = 3
+
+
+def add_stamp(image: Array, stamp: Array, y: int, x: int) -> None:
+    """Add an odd-sided stamp centred on a pixel of the image; what falls outside is lost."""
+    low = np.array([y, x]) - np.array(stamp.shape) // 2
+    start, stop = np.maximum(low, 0), np.minimum(low + stamp.shape, image.shape)
+    image[tuple(map(slice, start, stop))] += stamp[tuple(map(slice, start - low, stop - low))]
+
+
+def _binned(fine: Array) -> Array:
+    side = len(fine) // _FINE
+    return fine.reshape(side, _FINE, side, _FINE).sum((1, 3))
+
+
+def star(fwhm: float, wings: float, elongation: float, dy: float, dx: float, radius: int) -> Array:
+    """Return a star whose true peak is 1, offset from the middle pixel and longest along x."""
+    steps = (np.arange(_FINE * (2 * radius + 1)) - _FINE * radius - _FINE // 2) / _FINE
+    r2 = ((steps[:, None] - dy) ** 2 + ((steps - dx) / elongation) ** 2) * 4 / fwhm**2
+    return _binned(moffat(r2, wings)[0]) / _FINE**2
+
+
+def track(rng: np.random.Generator, length: float, diffusion: float, curl: float) -> Array:
+    """
+    Return a track of unit charge.
+
+    ``diffusion`` is the sigma of the charge cloud in pixels, and ``curl`` is how many
+    radians the path wanders over a pixel of its length.
+    """
+    points = int(2 * _FINE * length) + 1
+    heading = rng.uniform(0, 2 * np.pi) + np.cumsum(rng.normal(0, curl / np.sqrt(2 * _FINE), points))
+    path = np.cumsum(np.exp(1j * heading)) * length / points
+    path += complex(*rng.uniform(-0.5, 0.5, 2)) - path.mean()
+    reach = int(abs(path).max() + 3 * diffusion) + 1.5
+    edges = np.linspace(-reach, reach, round(2 * reach) * _FINE + 1)
+    # Ionisation along a track comes in lumps.
+    fine = np.histogram2d(path.imag, path.real, [edges] * 2, weights=rng.lognormal(0, 0.7, points))[0]
+    stamp = _binned(ndimage.gaussian_filter(fine, diffusion * _FINE, mode="constant", truncate=3))
+    return stamp / stamp.sum()
+
+
+def random_hit(rng: np.random.Generator) -> Array:
+    """Return a spot, a straight track or a worm in electrons, from a thin or a thick CCD."""
+    length, curl = [(0.0, 0.0), (rng.gamma(2, 3), 0.0), (rng.gamma(2, 2.5), 0.6)][rng.integers(3)]
+    diffusion = rng.uniform(0.1, 0.55)
+    # A thicker sensor both spreads a hit wider and collects more of its charge.
+    charge = 3000 * diffusion * rng.lognormal(0, 0.7) * (1 + length / 2)
+    return charge * track(rng, length, diffusion, curl)
+
+
+def overflow(image: Array, full_well: float) -> None:
+    """Move charge above the full well along its column, half of it each way."""
+    for x in np.flatnonzero((image > full_well).any(0)):
+        column = image[:, x]
+        spare = np.maximum(column - full_well, 0) / 2
+        column -= 2 * spare
+        for order in (slice(None), slice(None, None, -1)):
+            # What is carried past each pixel is a running sum that cannot go below zero.
+            total = np.cumsum(spare[order] - (full_well - column[order]))
+            carried = total - np.minimum(np.minimum.accumulate(total), 0)
+            column[order] += spare[order] - np.diff(carried, prepend=0)
