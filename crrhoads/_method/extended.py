@@ -21,8 +21,9 @@ def find(canvas: Canvas, survey: Survey, kernel: Kernel, k: float, options: Opti
     flat = canvas.flat
     flat[dead_pixels(canvas, options.workers)] = np.nan
     flat[_saturated_stars(canvas, survey)] = np.nan
-    filters, judge = Filters(canvas, survey, kernel, options), Judge(canvas, survey, k, options)
+    filters = Filters(canvas, survey, kernel, options)
     hits, seeds, original = Hits.none(), filters.scan(k), np.zeros(0)
+    judge = Judge(canvas, survey, k, options, len(seeds))
     for iteration in range(1, (options.niter or MOST_ITERATIONS) + 1):  # noqa: B007
         lines = on_long_lines(canvas, seeds)
         flat[seeds[lines]], seeds = np.nan, seeds[~lines]

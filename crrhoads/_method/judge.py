@@ -4,7 +4,7 @@ import numpy as np
 
 from .._parts.arrays import CACHE_PIXELS, Array, in_pieces
 from .._parts.canvas import MARGIN, Canvas
-from .._parts.groups import into_cells
+from .._parts.groups import into_cells, into_tiles
 from .._parts.light import Light, LightModel
 from .._parts.squares import Squares
 from .._parts.stars import Evidence, Fit
@@ -14,6 +14,8 @@ from .survey import Survey
 
 # Seeds are judged together in cells of this side; a long track takes several.
 _CELL = 7
+# Where seeds are this dense, it is several times quicker to cut the frame into larger tiles.
+_DENSE, _TILE = 0.06, 13
 # Shares of the threshold. A seed has passed it once, so the model need only not explain it away.
 CONFIRM = 0.7
 # A track is followed for three pixels at this share, and its rim taken at the next.
@@ -24,18 +26,20 @@ SIGFRAC = 0.5
 class Judge:
     """Models the light around seeds, and flags the pixels that stand above the model."""
 
-    def __init__(self, canvas: Canvas, survey: Survey, k: float, options: Options):
+    def __init__(self, canvas: Canvas, survey: Survey, k: float, options: Options, seeds: int):
         self._canvas, self._survey, self._workers = canvas, survey, options.workers
         self._k, self._neighbour_k = k, k * (options.sigfrac or SIGFRAC)
+        dense = seeds > _DENSE * survey.usable_pixels
+        self._cell, self._group = (_TILE, into_tiles) if dense else (_CELL, into_cells)
         margin = max(round(1.1 * survey.psf.minor), 4)
-        self._squares = Squares(min(_CELL // 2 + margin, MARGIN))
+        self._squares = Squares(min(self._cell // 2 + margin, MARGIN))
         self._model = LightModel(self._squares, survey.psf)
         self.seeds = Canvas(canvas.shape, bool, False)
 
     def __call__(self, seeds: Array) -> Hits:
         """Return the hits around some sorted seeds, which join any that were given before."""
         self.seeds.flat[seeds] = True
-        centres = into_cells(seeds, self._canvas.stride, _CELL)
+        centres = self._group(seeds, self._canvas, self._cell)
         step = 2 * CACHE_PIXELS // self._squares.size
         # Most cells lie on flat sky. The few others are gathered into full batches of their own.
         flat = in_pieces(lambda s: self._on_sky(centres[s]), len(centres), step, self._workers)
@@ -64,8 +68,8 @@ class Judge:
     def _verdict(self, centres: Array, seen: Evidence, light: Light) -> Hits:
         squares, rows = self._squares, light.rows
         z = (seen.data[rows] - light.model) / light.scatter
-        zone = seen.good[rows] & (squares.steps <= _CELL // 2 + 2)
-        hit = seen.seeds[rows] & (squares.steps <= _CELL // 2) & (z > CONFIRM * self._k)
+        zone = seen.good[rows] & (squares.steps <= self._cell // 2 + 2)
+        hit = seen.seeds[rows] & (squares.steps <= self._cell // 2) & (z > CONFIRM * self._k)
         hit = squares.spread(hit, zone & (z > max(_FOLLOW * self._k, self._neighbour_k)), 3)
         hit = squares.spread(hit, zone & (z > self._neighbour_k), 1)
         at = np.divmod(np.flatnonzero(hit), squares.size)

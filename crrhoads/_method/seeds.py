@@ -138,8 +138,10 @@ class Filters:
         return self._test(lambda piece: index[piece], len(index), CACHE_PIXELS // 4, k)
 
     def scan_near(self, changed: Array, k: float) -> Array:
-        """Return the seeds within two steps of some sorted pixels."""
+        """Return the seeds within two steps of some sorted pixels, or if quicker, all seeds."""
         canvas = self._canvas
+        if len(changed) > 0.04 * canvas.flat.size:
+            return self.scan(k)
         return self._test(lambda piece: canvas.around(changed[piece], 2), len(changed), 2048, k)
 
     def _test(self, pixels: Callable[[slice], Array], length: int, step: int, k: float) -> Array:

@@ -108,11 +108,11 @@ def _find_gain(sky: Sky, canvas: Canvas, camera: Camera) -> tuple[float, bool]:
         # Sky that is still in the frame must explain the noise. A bias only adds to the level.
         readnoise = max(camera.readnoise or 0, 20)
         too_high = level > 3 * noise and noise**2 > 3 * (level + readnoise**2)
-        # The measurement errs high, and by much on sharp stars.
-        if noise >= 1.5 and not too_high and (photon is None or 0.5 < photon * noise < 6):
+        # Too low a gain is only cautious. The measurement errs high, by much on sharp stars.
+        if noise >= 1.5 and not too_high and (photon is None or photon * noise < 6):
             return stated, True
-    # The limits keep a frame that is not photon counts from making stars look noiseless.
-    noise = float(np.clip(1 / photon, 3, 100)) if photon else _CAUTIOUS_NOISE
+    # The limits keep a smoothed or resampled frame from making stars look noiseless.
+    noise = float(np.clip(1 / photon, 3, 25)) if photon else _CAUTIOUS_NOISE
     return noise / sky.typical_noise, False
 
 

@@ -4,7 +4,8 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from .arrays import Array
+from .arrays import Array, distinct
+from .canvas import Canvas
 
 
 def connect(index: Array, stride: int, reach: int = 1) -> Array:
@@ -34,8 +35,9 @@ def extent(values: Array, labels: Array) -> tuple[Array, Array]:
     return low, high
 
 
-def into_cells(index: Array, stride: int, size: int) -> Array:
+def into_cells(index: Array, canvas: Canvas, size: int) -> Array:
     """Cut groups of sorted indices into cells at most ``size`` on a side, and return the centres."""
+    stride = canvas.stride
     labels = connect(index, stride, reach=2)
     position = np.divmod(index, stride)
     for values in position:
@@ -47,3 +49,12 @@ def into_cells(index: Array, stride: int, size: int) -> Array:
         labels = (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
     y, x = (np.add(*extent(values, labels)) // 2 for values in position)
     return y * stride + x
+
+
+def into_tiles(index: Array, canvas: Canvas, size: int) -> Array:
+    """Return the centres of those tiles of a fixed grid that hold any of the indices."""
+    y, x = (
+        np.minimum(values // size * size + size // 2, length - 1)
+        for values, length in zip(canvas.position(index), canvas.shape, strict=True)
+    )
+    return distinct(canvas.index(y, x))

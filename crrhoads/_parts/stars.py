@@ -59,7 +59,7 @@ class StarFitter:
     @cached_property
     def _templates(self) -> tuple[Array, Array, Array, Array]:
         y, x = self.squares.y, self.squares.x
-        spacing = max(round(self.psf.minor / 2), 1)
+        spacing = max(round(self.psf.minor / 2), 1 + (self.squares.side > 17))
         places = np.flatnonzero((y % spacing == y[0] % spacing) & (x % spacing == x[0] % spacing))
         profiles = self.psf.at(y[:, None] - y[places], x[:, None] - x[places])
         # A star far from the middle matters less to the repair.
