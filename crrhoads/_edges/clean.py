@@ -47,7 +47,7 @@ def cosmicray_rhoads(
     box_size: int | tuple[int, int] | None = None,
     workers: int | None = None,
     add_keyword: Any = True,
-) -> CCDData | tuple[np.ndarray, np.ndarray]:
+) -> Any:
     """
     Find and repair the cosmic-ray hits in one exposure.
 
@@ -155,7 +155,7 @@ def cosmicray_rhoads(
 
     conversion = request.conversion if gain_apply else None
     factor, unit = (conversion.factor, conversion.unit) if conversion else (1.0, request.unit)
-    cleaned, crmask, errors = repair(request, outcome)
+    cleaned, crmask, errors = _repair(request, outcome)
     if isinstance(ccd, CCDData):
         result = _as_ccddata(ccd, request, outcome, cleaned, crmask, errors, factor, unit)
         if keywords is None:
@@ -173,12 +173,12 @@ def cosmicray_rhoads(
     return cleaned, crmask
 
 
-def repair(request: Request, outcome: Outcome) -> tuple[Array, Array, Array | None]:
+def _repair(request: Request, outcome: Outcome) -> tuple[Array, Array, Array | None]:
     """Return the repaired data, the hits, and the error of each replaced pixel if any are."""
     cleaned, crmask = uncertainty.as_float(request.frame.data), outcome.mask()
     if request.options.cleantype == "none":
         return cleaned, crmask, None
-    cleaned[outcome.y, outcome.x], errors = replacements(outcome, crmask, request.options.cleantype)
+    cleaned[outcome.y, outcome.x], errors = replacements(outcome, request.options.cleantype)
     return cleaned, crmask, errors
 
 

@@ -9,9 +9,9 @@ from astropy.nddata import CCDData
 from astropy.table import Table
 
 from .._method.cautions import cautions
-from .._method.run import Outcome, run
+from .._method.run import METHODS, Outcome, run
 from .._parts.arrays import Array
-from . import record
+from . import pictures, record
 from .request import Request, parse_request
 from .warning import warn
 
@@ -75,7 +75,8 @@ class Detection:
         outcome, frame = self._outcome, self._request.frame
         assert outcome.residual is not None
         residual = outcome.residual.frame
-        filtered = outcome.kernel.apply(residual, self._request.options.workers)
+        options = self._request.options
+        filtered = METHODS[options.method].filtered(residual, outcome.kernel, options.workers)
         filtered /= outcome.kernel.noise
         if outcome.survey.variance:
             filtered /= np.sqrt(outcome.survey.variance.frame)
@@ -122,9 +123,7 @@ class Detection:
         return table
 
     def _repr_html_(self) -> str:
-        from .pictures import as_html
-
-        return as_html(self)
+        return pictures.as_html(self)
 
 
 def detect(ccd: CCDData | np.ndarray, **options: Any) -> Detection:

@@ -36,8 +36,13 @@ def parse_options(
     sepmed: Any = None,
     fsmode: Any = None,
     psfsize: Any = None,
+    **unknown: Any,
 ) -> Options:
     """Check the settings that do not depend on the frame."""
+    if unknown:
+        raise TypeError(
+            f"{', '.join(unknown)} is not an option here; check the spelling, or omit it."
+        )
     for name, value in {"objlim": objlim, "sepmed": sepmed, "fsmode": fsmode}.items():
         if value is not None:
             warn(f"{name} belongs to L.A.Cosmic and has no effect here; remove it.")
@@ -102,7 +107,9 @@ def _fit_kernel(kernel: np.ndarray) -> Psf:
     square = padded[y : y + squares.side, x : x + squares.side].reshape(1, -1).astype(np.float32)
     half_width = np.sqrt(np.sum(square > 5e3, axis=1) / np.pi)
     with np.errstate(all="ignore"):
-        minor, major, angle, wings = fit_moffat(square, squares, square[:, squares.centre], half_width, 0.0)[0, 2:6]
+        minor, major, angle, wings = fit_moffat(
+            square, squares, square[:, squares.centre], half_width, 0.0
+        )[0, 2:6]
     if not minor > 0.85:
         raise ValueError("psfk does not look like a star; give psffwhm instead.")
     return Psf(float(minor), float(major), float(angle), float(wings))

@@ -21,7 +21,7 @@ def fwhm_source(outcome: Outcome, options: Options) -> str:
 
 
 def label_hits(outcome: Outcome) -> np.ndarray:
-    """Return the number of the hit that each flagged pixel belongs to; touching pixels share one."""
+    """Return the number of each flagged pixel's hit; pixels that touch share one."""
     stride = outcome.survey.sky.level.shape[1] + 2
     return connect(outcome.y * stride + outcome.x, stride)
 
@@ -55,7 +55,7 @@ def cards(outcome: Outcome, options: Options, factor: float = 1.0) -> Cards:
 def describe(found: Cards) -> str:
     """Return the cards as a sentence."""
     return (
-        "{CRNHITS} hits in {CRNPIX} pixels (about {CRFALSE:.2g} expected from noise); "
+        "{CRNHITS} hits in {CRNPIX} pixels (about {CRFALSE:.1f} expected from noise); "
         "FWHM {CRFWHM:.2f} pixels ({CRFWHMBY}); sky noise {CRNOISE:.4g}"
     ).format(**{key: value for key, (value, _) in found.items()})
 

@@ -1,9 +1,9 @@
 """The default method: the paper's filter finds seeds, and a model of the light does the rest."""
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
-from .._parts.arrays import Array, among, distinct
+from .._parts.arrays import Array, among
 from .._parts.canvas import Canvas
 from .._parts.defects import dead_pixels, in_stars, on_long_lines, plateau_pixels
 from .._parts.kernel import Kernel
@@ -16,7 +16,9 @@ from .survey import Survey
 MOST_ITERATIONS = 10
 
 
-def find(canvas: Canvas, survey: Survey, kernel: Kernel, k: float, options: Options) -> tuple[Hits, int]:
+def find(
+    canvas: Canvas, survey: Survey, kernel: Kernel, k: float, options: Options
+) -> tuple[Hits, int]:
     """Return the hits on a canvas of unit noise, which is left repaired, and the passes made."""
     flat = canvas.flat
     flat[dead_pixels(canvas, options.workers)] = np.nan
@@ -53,6 +55,14 @@ def false_alarm_rate(survey: Survey, kernel: Kernel, k: float, options: Options)
     confirmed = float(special.ndtr(margin / np.sqrt(1 - likeness**2)))
     growth = 8 * survey.tail((options.sigfrac or SIGFRAC) * k)
     return survey.tail(k, kernel) * confirmed * (1 + growth)
+
+
+def filtered(residual: Array, kernel: Kernel, workers: int) -> Array:
+    """Filter a whole frame. As for a seed, light that is well below the sky sets a floor."""
+    side = 2 * max(kernel.radius, 4) + 1
+    local = ndimage.uniform_filter(np.nan_to_num(residual), side, mode="mirror")
+    floor = np.minimum(local + 2.5 / side, 0, out=local)
+    return kernel.apply(residual, workers) + (1 - kernel.alpha) * floor
 
 
 def _saturated_stars(canvas: Canvas, survey: Survey) -> Array:

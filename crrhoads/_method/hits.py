@@ -24,7 +24,9 @@ class Hits(Batch):
     @classmethod
     def merge(cls, *parts: "Hits") -> "Hits":
         """Join hits in order of index. Of a pixel's several fills, the surest is kept."""
-        joined = cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+        joined = cls(
+            *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
+        )
         order = np.argsort(joined.index, kind="stable")
         starts, error = firsts(joined.index[order]), joined.error[order]
         if not starts.all():

@@ -25,11 +25,11 @@ def find(
 
     hits, noise = Hits.none(), None
     for iteration in range(1, (options.niter or MOST_ITERATIONS) + 1):  # noqa: B007
-        filtered = kernel.apply(canvas.frame, options.workers)
-        noise = noise or _filtered_noise(filtered, usable, survey, kernel)
-        y, x = np.nonzero(filtered > min(options.sigfrac or 1, 1) * k * noise)
+        image = filtered(canvas.frame, kernel, options.workers)
+        noise = noise or _filtered_noise(image, usable, survey, kernel)
+        y, x = np.nonzero(image > min(options.sigfrac or 1, 1) * k * noise)
         index = canvas.index(y, x)
-        significance = filtered[y, x] / (noise * np.sqrt(survey.sky_variance(index)))
+        significance = image[y, x] / (noise * np.sqrt(survey.sky_variance(index)))
         passed = significance > k
         if options.sigfrac:
             beside = canvas.around(np.concatenate([hits.index, index[passed & usable[y, x]]]))
@@ -52,6 +52,11 @@ def false_alarm_rate(survey: Survey, kernel: Kernel, k: float, options: Options)
     return survey.tail(k, kernel) * (1 + growth)
 
 
+def filtered(residual: Array, kernel: Kernel, workers: int) -> Array:
+    """Filter a whole frame."""
+    return kernel.apply(residual, workers)
+
+
 def _interpolate(canvas: Canvas, bad: Array) -> None:
     """Replace bad pixels with the mean of their good neighbours, or else with the sky."""
 
@@ -62,13 +67,13 @@ def _interpolate(canvas: Canvas, bad: Array) -> None:
     canvas.flat[bad] = np.concatenate(in_pieces(mean, len(bad), CACHE_PIXELS))
 
 
-def _filtered_noise(filtered: Array, usable: Array, survey: Survey, kernel: Kernel) -> float:
+def _filtered_noise(image: Array, usable: Array, survey: Survey, kernel: Kernel) -> float:
     """Measure the filtered noise as the paper does, unless the user gave the variance."""
     if survey.sky.frame.variance is not None:
         return kernel.noise
     whole = Boxes(survey.sky.level.shape, (1, 1))
     at = np.ix_(whole.samples(0, 64), whole.samples(1, 64))
-    samples = filtered[at][usable[at]].astype(float)
+    samples = image[at][usable[at]].astype(float)
     if not samples.size:
         return kernel.noise
     # A frame with no noise at all keeps the token noise that it was scaled by.

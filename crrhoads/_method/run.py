@@ -25,12 +25,13 @@ _TINY = 100
 class _Method:
     find: Callable[[Canvas, Survey, Kernel, float, Options], tuple[Hits, int]]
     false_alarm_rate: Callable[[Survey, Kernel, float, Options], float]
+    filtered: Callable[[Array, Kernel, int], Array]
     noise_from_differences: bool
 
 
 METHODS = {
-    "extended": _Method(extended.find, extended.false_alarm_rate, True),
-    "paper": _Method(paper.find, paper.false_alarm_rate, False),
+    "extended": _Method(extended.find, extended.false_alarm_rate, extended.filtered, True),
+    "paper": _Method(paper.find, paper.false_alarm_rate, paper.filtered, False),
 }
 
 
@@ -101,13 +102,14 @@ def _solve(expected: Callable[[float], float], wanted: float) -> float:
     return float(optimize.brentq(lambda k: expected(k) - wanted, low, high, xtol=1e-6))
 
 
-def replacements(outcome: Outcome, mask: Array, cleantype: str | None) -> tuple[Array, Array]:
+def replacements(outcome: Outcome, cleantype: str | None) -> tuple[Array, Array]:
     """Return the value and the error to put at each flagged pixel."""
     y, x, sky = outcome.y, outcome.x, outcome.survey.sky
     if cleantype is None:
         return outcome.fill, outcome.error
     fill = sky.at(y, x)
     if cleantype in NEIGHBOUR_FILLS:
+        mask = outcome.mask()
 
         def local(s: slice) -> Array:
             return from_neighbours(cleantype, sky.frame.data, sky.frame.mask, mask, y[s], x[s])

@@ -55,7 +55,8 @@ class _Lines:
         floor = np.where(self.floored, pixels.floor, np.minimum(pixels.floor, 0))
         count = len(self.parallel)
         return [
-            sum(flat.take(pixels.index + at) for at in self.parallel + side * self.ends) / count - floor
+            sum(flat.take(pixels.index + at) for at in self.parallel + side * self.ends) / count
+            - floor
             for side in (0, -1, 1)
         ]
 
@@ -92,14 +93,14 @@ class Filters:
         psf = survey.psf
         squares = Squares(min(max(kernel.radius, round(1.2 * psf.minor), 4), MARGIN))
         outer = [np.sign(axis) * (abs(axis) > squares.side / 6) for axis in (squares.y, squares.x)]
-        # Four pairs of opposite blocks around the pixel; a pair's mean is blind to a slope.
-        blocks = np.array([abs(3 * outer[0] + outer[1]) == number for number in (1, 2, 3, 4)])
-        pairs = blocks / blocks.sum(1, keepdims=True)
+        # Eight blocks around the pixel. The last four lie opposite the first four.
+        blocks = np.array([3 * outer[0] + outer[1] == n for n in (1, 2, 3, 4, -1, -2, -3, -4)])
+        means = blocks / blocks.sum(1, keepdims=True)
         weights = np.pad(kernel.weights, squares.radius - kernel.radius).ravel()
-        self._squares, self._bank = squares, np.vstack([weights, pairs]).T.astype(np.float32)
+        self._squares, self._bank = squares, np.vstack([weights, means]).T.astype(np.float32)
         self._floor_error = float(blocks.sum()) ** -0.5
-        self._skirt = float((pairs @ psf.at(squares.y, squares.x)).min())
-        reach = (pairs @ (squares.y**2 + squares.x**2)).min()
+        self._skirt = float((means @ psf.at(squares.y, squares.x)).min())
+        reach = (means @ (squares.y**2 + squares.x**2)).min()
 
         def lines(steps: Array, parallel: Array) -> _Lines:
             r2 = np.sum(steps**2.0, axis=1, keepdims=True)
@@ -181,11 +182,13 @@ class Filters:
         masked = np.isnan(patches[gaps][:, self._squares.steps == 1]).any(1)
         patches[gaps] = _without_gaps(patches[gaps])
         responses[gaps] = patches[gaps] @ self._bank
-        filtered, pairs = responses[:, 0], responses[:, 1:].T.copy()
+        filtered, blocks = responses[:, 0], responses[:, 1:]
+        pairs = (blocks[:, :4] + blocks[:, 4:]).T.copy() / 2
 
-        # Smooth light adds (1 - alpha) of itself to the filter and would hide hits, so the
-        # darkest pair sets a floor. On blank sky the floor is zero and the filter is linear.
-        darkest = pairs.min(0)
+        # Smooth light adds (1 - alpha) of itself to the filter and would hide hits, so it is
+        # taken off as a floor. On blank sky the floor is zero and the filter is linear. The
+        # mean of a pair is blind to a slope, and the median block to a bright neighbour.
+        darkest = np.minimum(pairs.min(0), np.sort(blocks, axis=1)[:, 3])
         sky_variance = np.maximum(1 + photon * darkest, self._survey.sky_variance(index))
         # A star's own skirt is no floor: taking it away would make the star look sharper.
         darkest -= np.maximum(centre - darkest, 0) * self._skirt / (1 - self._skirt)
@@ -197,7 +200,8 @@ class Filters:
 
         # A pixel on the high side of a step is level with most of its neighbours.
         ring = np.sort(patches[seed][:, self._squares.steps == 1], axis=1)
-        seed[seed] = centre[seed] - ring[:, 4] > (k - 2) * np.sqrt(sky_variance[seed])
+        drop, step = centre[seed] - ring[:, 4], centre[seed] - ring[:, 1]
+        seed[seed] = drop > (k - 2) * np.sqrt(sky_variance[seed]) + 0.2 * step
         # A masked neighbour may be the peak of a star. Only the line filters are safe there.
         (y, x), (height, width) = self._canvas.position(index[gaps]), self._canvas.shape
         inside = (y % (height - 1) > 0) & (x % (width - 1) > 0)

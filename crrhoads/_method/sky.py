@@ -62,7 +62,7 @@ class Sky:
         return canvas
 
     def relative_variance(self, gain: float, workers: int) -> Canvas | None:
-        """Return the variance over that of `noise`, if a given map shows detail such as sky lines."""
+        """Return the variance over that of `noise`, where a given map adds detail to it."""
         variance, background = self.frame.variance, self.frame.background
         if variance is None and background is None:
             return None
@@ -76,8 +76,12 @@ class Sky:
                 # A variance made from the data includes the hits' own Poisson noise.
                 ratio = despike(variance[wider] / square)
             else:
-                ratio = 1 + (self.rows(wider, square.dtype) - self.level.rows(wider)) / gain / square
-            canvas.frame[rows] = np.fmax(ratio, 1).clip(max=_ABSURD)[rows.start - start : rows.stop - start]
+                ratio = (
+                    1 + (self.rows(wider, square.dtype) - self.level.rows(wider)) / gain / square
+                )
+            canvas.frame[rows] = np.fmax(ratio, 1).clip(max=_ABSURD)[
+                rows.start - start : rows.stop - start
+            ]
 
         in_strips(run, canvas.shape, workers)
         return canvas

@@ -45,7 +45,7 @@ class Survey:
         return self.gain * self.sky.typical_noise
 
     def sky_variance(self, index: Array) -> Array | float:
-        """Return the sky's variance at some pixels of a canvas, which is 1 unless a map was given."""
+        """Return the sky's variance at some pixels of a canvas: 1, unless a map was given."""
         return 1.0 if self.variance is None else self.variance.flat[index]
 
     @cached_property

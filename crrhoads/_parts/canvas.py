@@ -80,4 +80,8 @@ class Canvas:
     def count_finite(self) -> int:
         """Return the number of pixels that are not NaN."""
         flat = self.flat
-        return sum(in_pieces(lambda s: int(np.count_nonzero(flat[s] == flat[s])), len(flat), 4 * CACHE_PIXELS))
+        return sum(
+            in_pieces(
+                lambda s: int(np.count_nonzero(flat[s] == flat[s])), len(flat), 4 * CACHE_PIXELS
+            )
+        )

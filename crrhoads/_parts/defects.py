@@ -20,7 +20,9 @@ def dead_pixels(canvas: Canvas, workers: int = 1) -> Array:
     flat, steps = canvas.flat, (1, canvas.stride)
 
     def dips(start: int, stop: int) -> Array:
-        across, down = (np.fmin(flat[start - s : stop - s], flat[start + s : stop + s]) for s in steps)
+        across, down = (
+            np.fmin(flat[start - s : stop - s], flat[start + s : stop + s]) for s in steps
+        )
         rim = np.fmax(across, down, out=across)
         return np.fmax(rim, 0, out=rim) - flat[start:stop] > LOW
 
@@ -36,7 +38,9 @@ def dead_pixels(canvas: Canvas, workers: int = 1) -> Array:
             # On a star or a galaxy it is a single pixel, or a groove along a row or a column.
             grooves.append(_in_groove(flat, at, step))
             rows = np.flatnonzero(grooves[-1])
-            dead[rows] |= sum(_in_groove(flat, at[rows] + n * along, step) for n in (-2, -1, 1, 2)) >= 2
+            dead[rows] |= (
+                sum(_in_groove(flat, at[rows] + n * along, step) for n in (-2, -1, 1, 2)) >= 2
+            )
         return dead | (grooves[0] & grooves[1])
 
     return index[np.concatenate(in_pieces(is_dead, len(index), CACHE_PIXELS, workers))]

@@ -36,7 +36,7 @@ def extent(values: Array, labels: Array) -> tuple[Array, Array]:
 
 
 def into_cells(index: Array, canvas: Canvas, size: int) -> Array:
-    """Cut groups of sorted indices into cells at most ``size`` on a side, and return the centres."""
+    """Cut groups of sorted indices into cells up to ``size`` on a side; return their centres."""
     stride = canvas.stride
     labels = connect(index, stride, reach=2)
     position = np.divmod(index, stride)

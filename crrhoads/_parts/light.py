@@ -122,7 +122,9 @@ class LightModel:
         error = self._error(seen, fit, residual, trust, 1 / precision)
         return Light(rows, fit.model + shift, scatter, error)
 
-    def _error(self, seen: Evidence, fit: Fit, residual: Array, trust: Array, smooth: Array) -> Array:
+    def _error(
+        self, seen: Evidence, fit: Fit, residual: Array, trust: Array, smooth: Array
+    ) -> Array:
         """Return the fill's error. Its factors make errors on simulated stars come out true."""
         blur, sigma = self._squares.blur, self._sigma
         # The fit's variance allows for a wrong PSF, to be safe. Here only the misfit seen counts.

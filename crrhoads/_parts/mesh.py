@@ -37,7 +37,9 @@ class Boxes:
     def split(self, samples: Array) -> Array:
         """Rearrange a grid of samples so that the last axis runs over one box."""
         ny, nx = self.counts
-        return samples.reshape(ny, -1, nx, samples.shape[1] // nx).swapaxes(1, 2).reshape(ny, nx, -1)
+        return (
+            samples.reshape(ny, -1, nx, samples.shape[1] // nx).swapaxes(1, 2).reshape(ny, nx, -1)
+        )
 
 
 @dataclass(frozen=True)

@@ -37,13 +37,17 @@ def track(rng: np.random.Generator, length: float, diffusion: float, curl: float
     radians the path wanders over a pixel of its length.
     """
     points = int(2 * _FINE * length) + 1
-    heading = rng.uniform(0, 2 * np.pi) + np.cumsum(rng.normal(0, curl / np.sqrt(2 * _FINE), points))
+    heading = rng.uniform(0, 2 * np.pi) + np.cumsum(
+        rng.normal(0, curl / np.sqrt(2 * _FINE), points)
+    )
     path = np.cumsum(np.exp(1j * heading)) * length / points
     path += complex(*rng.uniform(-0.5, 0.5, 2)) - path.mean()
     reach = int(abs(path).max() + 3 * diffusion) + 1.5
     edges = np.linspace(-reach, reach, round(2 * reach) * _FINE + 1)
     # Ionisation along a track comes in lumps.
-    fine = np.histogram2d(path.imag, path.real, [edges] * 2, weights=rng.lognormal(0, 0.7, points))[0]
+    fine = np.histogram2d(path.imag, path.real, [edges] * 2, weights=rng.lognormal(0, 0.7, points))[
+        0
+    ]
     stamp = _binned(ndimage.gaussian_filter(fine, diffusion * _FINE, mode="constant", truncate=3))
     return stamp / stamp.sum()
 

@@ -81,7 +81,9 @@ def fit_shapes(canvas: Canvas, peaks: Array, photon: float) -> Shapes:
     return Shapes(*table[~np.tril(apart < 1.5, -1).any(1), 2:].T)
 
 
-def fit_moffat(data: Array, squares: Squares, top: Array, half_width: Array, photon: float) -> Array:
+def fit_moffat(
+    data: Array, squares: Squares, top: Array, half_width: Array, photon: float
+) -> Array:
     """Fit each square from a guessed size. A row of the result is y, x and a `Shapes`, or NaN."""
     good, data = np.isfinite(data), np.nan_to_num(data)
     scale = top[:, None].clip(1e-3)

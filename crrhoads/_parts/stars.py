@@ -76,11 +76,17 @@ class StarFitter:
         """Return the model, the stars' part of it, and its slope by each parameter."""
         count, terms = parameters.shape
         xx, xy, yy = self.psf.form
-        y0, x0, scale = parameters[:, _YS].T, parameters[:, _XS].T, np.exp(-2 * parameters[:, _LOG_WIDTHS].T)
+        y0, x0, scale = (
+            parameters[:, _YS].T,
+            parameters[:, _XS].T,
+            np.exp(-2 * parameters[:, _LOG_WIDTHS].T),
+        )
         # The squared radius and half its gradient are polynomials in the pixel's position.
         by_y, by_x = yy * y0 + xy * x0, xy * y0 + xx * x0
         factors = np.zeros((3, *y0.shape, 6), np.float32)
-        factors[:] = np.array([[0, yy, xy, 0, 0, 0], [0, xy, xx, 0, 0, 0], [0, 0, 0, yy, 2 * xy, xx]])[:, None, None]
+        factors[:] = np.array(
+            [[0, yy, xy, 0, 0, 0], [0, xy, xx, 0, 0, 0], [0, 0, 0, yy, 2 * xy, xx]]
+        )[:, None, None]
         factors[..., 0] = -by_y, -by_x, y0 * by_y + x0 * by_x
         factors[2, ..., 1], factors[2, ..., 2] = -2 * by_y, -2 * by_x
         factors *= scale[..., None]
@@ -95,7 +101,9 @@ class StarFitter:
             starlight += peak * own[0]
         return parameters[:, :3] @ self._powers[:3] + starlight, starlight, slopes.swapaxes(0, 1)
 
-    def _weigh(self, seen: Evidence, residual: Array, starlight: Array, slack: Array | float) -> tuple[Array, Array]:
+    def _weigh(
+        self, seen: Evidence, residual: Array, starlight: Array, slack: Array | float
+    ) -> tuple[Array, Array]:
         variance = seen.sky_variance + (seen.photon + _MISFIT**2 * starlight) * starlight
         chi2 = np.square(residual) / (variance + slack)
         # A hit only ever adds charge, so a pixel under the model counts even if it is a seed.

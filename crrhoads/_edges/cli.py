@@ -1,0 +1,122 @@
+"""The ``crrhoads`` command."""
+
+import argparse
+import sys
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from astropy.io import fits
+
+from .._method.run import CLEANTYPES, METHODS
+from .demo import demo
+from .files import summary
+from .files.batch import clean_files
+from .record import VERSION
+
+_DETECTION: dict[str, tuple[Any, str]] = {
+    "sigclip": (float, "threshold in sigma (default: 4.5)"),
+    "false_alarms": (float, "set the threshold to expect this many false pixels per image"),
+    "sigfrac": (float, "share of the threshold at which a hit's neighbours are tested"),
+    "gain": (float, "electrons per unit of the data; never applied to it"),
+    "readnoise": (float, "in electrons"),
+    "satlevel": (float, "saturation level in electrons"),
+    "psffwhm": (float, "minor-axis FWHM in pixels (default: measured)"),
+    "psfmodel": (str, "gauss, or moffat to fix the wings by --psfbeta"),
+    "psfbeta": (float, "Moffat index"),
+    "psfk": (Path, "FITS image of a star, to use as the PSF"),
+    "kernel_scale": (float, "filter width over PSF width (default: 0.9)"),
+    "method": (str, " or ".join(METHODS)),
+    "cleantype": (str, f"{', '.join(CLEANTYPES)} (default: the method's own fill)"),
+    "niter": (int, "most iterations"),
+    "box_size": (int, "side of the boxes in which the sky is measured"),
+    "workers": (int, "threads for each file"),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="crrhoads", description="Find and repair cosmic-ray hits in single CCD exposures."
+    )
+    parser.add_argument("--version", action="version", version=f"crrhoads {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    trial = commands.add_parser("demo", help="clean a simulated frame and save a picture")
+    trial.add_argument("--output-dir", type=Path, default=Path("crrhoads-demo"), metavar="DIR")
+
+    clean = commands.add_parser(
+        "clean",
+        help="clean FITS files",
+        description="Clean FITS files into a directory. Run it again to resume.",
+        argument_default=argparse.SUPPRESS,
+        # An abbreviation that works today would break when an option is added.
+        allow_abbrev=False,
+    )
+    add = clean.add_argument
+    add("inputs", nargs="+", metavar="FILE_OR_DIR", help="FITS files, or directories of them")
+    add("--output-dir", required=True, metavar="DIR", help="where the results go")
+    add("--overwrite", action="store_true", help="clean afresh, replacing existing outputs")
+    add("--ext", action="append", help="an image to clean: 1, SCI or SCI,2; may be repeated")
+    add("--plot", action="store_true", help="save a picture of each image")
+    add("--max-gigabytes", type=float, metavar="GB", help="largest file to read (default: 4)")
+    add = clean.add_mutually_exclusive_group().add_argument
+    add("--jobs", type=int, metavar="N", help="number of processes (default: 1)")
+    add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
+    add = clean.add_argument_group("detection (nothing needs to be set)").add_argument
+    for name, (kind, text) in _DETECTION.items():
+        add("--" + name.replace("_", "-"), type=kind, help=text)
+    return parser
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[Executor | None]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError(
+            "--scheduler needs Dask; install it with: pip install distributed"
+        ) from None
+    with Client(address, timeout=10, set_as_default=False) as client:
+        yield client.get_executor(pure=False)
+
+
+def _clean(arguments: dict[str, Any]) -> int:
+    if "psfk" in arguments:
+        arguments["psfk"] = fits.getdata(arguments["psfk"])
+    with _cluster(arguments.pop("scheduler", None)) as executor:
+        table = clean_files(**arguments, executor=executor)
+    notes = [("warning", "warnings"), ("error", "error")]
+    brief = table[[name for name in table.colnames if name not in ("warnings", "error")]]
+    brief["warnings"] = ["see below" if text else "" for text in table["warnings"]]
+    print("\n".join(brief.pformat(max_lines=-1, max_width=-1)), flush=True)
+    for row in table:
+        for kind, column in notes:
+            if row[column]:
+                print(f"{kind}: {row['file']}: {row[column]}", file=sys.stderr)
+    failed = int(sum(table["status"] == "failed"))
+    saved = Path(arguments["output_dir"]) / summary.NAME
+    done = len(set(table["file"])) - failed
+    print(f"{done} done, {failed} failed." + f" The summary is in {saved}" * saved.exists())
+    return int(failed > 0)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = vars(_parser().parse_args(argv))
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        if arguments.pop("command") == "clean":
+            return _clean(arguments)
+        print(demo(arguments["output_dir"]))
+    except (ValueError, TypeError, OSError, ImportError) as error:
+        print(f"crrhoads: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("\ncrrhoads: interrupted; run the same command to resume.", file=sys.stderr)
+        return 130
+    return 0

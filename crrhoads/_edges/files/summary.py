@@ -1,0 +1,71 @@
+"""The table of what happened to each file."""
+
+import io
+import os
+from dataclasses import astuple, dataclass, fields
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+
+from .disk import atomically
+from .hdu import Hdu
+
+NAME = "crrhoads-summary.ecsv"
+
+
+@dataclass(frozen=True)
+class Row:
+    """One image of one file, or one file that failed."""
+
+    file: str
+    extension: int = -1
+    status: str = "failed"
+    fwhm: float = np.nan
+    noise: float = np.nan
+    hits: int = 0
+    pixels: int = 0
+    warnings: str = ""
+    error: str = ""
+
+    @classmethod
+    def from_mask(cls, source: Path, mask: Hdu, status: str) -> "Row":
+        """Return the row that a CRMASK extension records."""
+        figures = (mask[key] for key in ("CRFWHM", "CRNOISE", "CRNHITS", "CRNPIX", "CRWARN"))
+        return cls(printable(source.name), mask["CRSCIHDU"], status, *figures)
+
+    @classmethod
+    def failure(cls, source: Path, error: BaseException) -> "Row":
+        """Return the row of a file that could not be cleaned."""
+        plain = isinstance(error, ValueError | OSError)
+        reason = str(error) if plain else f"{type(error).__name__}: {error}"
+        return cls(printable(source.name), error=printable(reason))
+
+
+def printable(text: str) -> str:
+    """Escape control characters, and bytes of a file name that are not UTF-8."""
+    text = os.fsencode(text).decode("utf-8", "backslashreplace")
+    return "".join(c if c.isprintable() or c == "\xa0" else repr(c)[1:-1] for c in text)
+
+
+def as_table(rows: list[Row]) -> Table:
+    """Return the rows as a table, in which a failed file's figures are masked."""
+    names = [field.name for field in fields(Row)]
+    table = Table(rows=[astuple(row) for row in rows], names=names, masked=True)
+    for name in ("extension", "fwhm", "noise", "hits", "pixels"):
+        table[name].mask = table["status"] == "failed"
+    table["fwhm"].format, table["noise"].format = ".2f", ".4g"
+    return table
+
+
+def save(table: Table, directory: Path) -> None:
+    """Write the table as ECSV."""
+    text = io.StringIO()
+    table.write(text, format="ascii.ecsv")
+    lines = text.getvalue().splitlines()
+    # A row that began with # would be read back as a comment, so its name is quoted.
+    for number in range(len(lines) - len(table), len(lines)):
+        if lines[number].startswith("#"):
+            lines[number] = '"{}" {}'.format(*lines[number].split(" ", 1))
+    with atomically(directory / NAME) as file:
+        file.write("\n".join([*lines, ""]).encode("utf-8"))
