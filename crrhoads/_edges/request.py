@@ -55,6 +55,8 @@ def parse_request(
     )
     background = _map("inbkg", inbkg, data.shape, unit)
     variance = _map("invar", invar, data.shape, unit and unit**2)
+    if variance is not None and not np.fmax.reduce(variance, axis=None) > 0:
+        raise ValueError("invar has no positive value; give each pixel's variance, or omit it.")
     frame = Frame(data, _mask(getattr(ccd, "mask", None), data.shape), background, variance)
     return Request(frame, camera, options, unit, conversion)
 

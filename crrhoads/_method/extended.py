@@ -66,7 +66,7 @@ def filtered(residual: Array, kernel: Kernel, workers: int) -> Array:
 
 
 def _saturated_stars(canvas: Canvas, survey: Survey) -> Array:
-    """Return the saturated pixels of stars and bleed trails, and the pixels that touch them."""
+    """Return the saturated pixels of stars and bleed trails, and those within two steps."""
     data, bright = survey.sky.frame.data, canvas.above(50)
     values = data[canvas.position(bright)].astype(float)
     full = np.zeros(len(bright), bool)
@@ -78,4 +78,4 @@ def _saturated_stars(canvas: Canvas, survey: Survey) -> Array:
         level = np.median(data[y, x])
         # Flat-fielding leaves the saturation level uneven.
         full |= abs(values - level) < 0.2 * np.median(level - survey.sky.at(y, x))
-    return canvas.around(in_stars(canvas, bright[full]))
+    return canvas.around(in_stars(canvas, bright[full]), 2)

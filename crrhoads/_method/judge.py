@@ -70,6 +70,9 @@ class Judge:
         z = (seen.data[rows] - light.model) / light.scatter
         zone = seen.good[rows] & (squares.steps <= self._cell // 2 + 2)
         hit = seen.seeds[rows] & (squares.steps <= self._cell // 2) & (z > CONFIRM * self._k)
+        if light.model.shape[1] > 1:
+            # On a source, a modest excess that is also broad is a flaw in the model.
+            hit &= (z > 2 * self._k) | (z - squares.opening(np.maximum(z, 0)) > 0.5 * self._k)
         hit = squares.spread(hit, zone & (z > max(_FOLLOW * self._k, self._neighbour_k)), 3)
         hit = squares.spread(hit, zone & (z > self._neighbour_k), 1)
         at = np.divmod(np.flatnonzero(hit), squares.size)

@@ -33,6 +33,8 @@ class _Candidates(Batch):
     floor: Array
     sky_variance: Array
     photon: Array
+    # The mean of the brightest block around it.
+    brightest: Array
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class _Lines:
         sharp = self.ratio * centre - light > (k + _LINE_PENALTY) * noise
         # The step between two amplifiers falls on one side only.
         drop = centre - np.maximum(before, after)
-        ridge = drop > 3 * np.sqrt(pixels.sky_variance / count) + 0.1 * (centre - light)
+        ridge = drop > 3 * np.sqrt(pixels.sky_variance / count) + 0.2 * abs(before - after)
         return (sharp & ridge).any(0)
 
     def mark_corners(self, flat: Array, pixels: _Candidates, k: float) -> Array:
@@ -171,7 +173,17 @@ class Filters:
         rest = np.flatnonzero(np.isnan(flat[index - 1] + flat[index + 1]))
         if len(rest):
             seed[rest] |= self._lines.mark_corners(flat, pixels[rest], k)
-        return index[seed]
+        return index[seed][~self._on_plateau(pixels[np.flatnonzero(seed)])]
+
+    def _on_plateau(self, pixels: _Candidates) -> Array:
+        """Tell which pixels are at a corner or edge of a wide level area, such as a quadrant."""
+        centre = self._canvas.flat[pixels.index]
+        plateau = abs(pixels.brightest - centre) < 0.35 * abs(centre - pixels.floor) + 3
+        rows = np.flatnonzero(plateau)
+        ring = np.sort(np.delete(self._canvas.patches(pixels.index[rows], 1), 4, axis=1), axis=1)
+        levels = np.array([ring[:, 5], ring[:, 7], pixels.brightest[rows]])
+        plateau[rows] = abs(levels - centre[rows]).max(0) < 0.35 * (centre[rows] - ring[:, 1])
+        return plateau
 
     def _paper(self, index: Array, k: float) -> tuple[_Candidates, Array]:
         """Find each pixel's floor, and tell whether the paper's filter marks it."""
@@ -188,7 +200,8 @@ class Filters:
         # Smooth light adds (1 - alpha) of itself to the filter and would hide hits, so it is
         # taken off as a floor. On blank sky the floor is zero and the filter is linear. The
         # mean of a pair is blind to a slope, and the median block to a bright neighbour.
-        darkest = np.minimum(pairs.min(0), np.sort(blocks, axis=1)[:, 3])
+        ranked = np.sort(blocks, axis=1)
+        darkest = np.minimum(pairs.min(0), ranked[:, 3])
         sky_variance = np.maximum(1 + photon * darkest, self._survey.sky_variance(index))
         # A star's own skirt is no floor: taking it away would make the star look sharper.
         darkest -= np.maximum(centre - darkest, 0) * self._skirt / (1 - self._skirt)
@@ -206,7 +219,7 @@ class Filters:
         (y, x), (height, width) = self._canvas.position(index[gaps]), self._canvas.shape
         inside = (y % (height - 1) > 0) & (x % (width - 1) > 0)
         seed[gaps[masked & inside]] = False
-        return _Candidates(index, floor, sky_variance, photon), seed
+        return _Candidates(index, floor, sky_variance, photon, ranked[:, -1]), seed
 
 
 def _without_gaps(patches: Array) -> Array:

@@ -60,7 +60,7 @@ def plateau_pixels(canvas: Canvas, psf: Psf) -> Array:
         bright = np.sort(bright[np.argpartition(flat[bright], -3000)[-3000:]])
     # The median of nine pixels is high on a star and low on most hits.
     solid = np.sort(np.nan_to_num(canvas.patches(bright, 1)), axis=1)[:, 4]
-    bright = bright[solid >= 0.7 * solid.max(initial=0)]
+    bright = bright[(solid >= 0.7 * solid.max(initial=0)) & (solid > 0.3 * flat[bright])]
     bright = bright[:: len(bright) // 200 + 1]
     around = canvas.patches(bright, min(int(1.5 * psf.major) + 1, MARGIN)) / flat[bright, None]
     # That is four times the area which a star has within 3% of its peak, and 4 pixels more.
@@ -72,17 +72,21 @@ def in_stars(canvas: Canvas, full: Array) -> Array:
     """Return those of the sorted ``full`` pixels that belong to a star or to its bleed trail."""
     flat, labels = canvas.flat, connect(full, canvas.stride, reach=2)
     # A star that saturates is still bright two pixels further out. A hit is not.
-    rim = canvas.around(full)
-    votes = np.zeros(len(full))
+    rim, lit, owners = canvas.around(full), [], []
+    least = np.maximum(0.02 * flat[full], LOW)
     for offset in np.setdiff1d(canvas.offsets(2), canvas.offsets(1)):
-        lit = np.flatnonzero(flat[full + offset] > 0.02 * flat[full])
-        votes[lit[~among(full[lit] + offset, rim)]] += 1
-    return full[(np.bincount(labels, votes) >= 8)[labels]]
+        rows = np.flatnonzero(flat[full + offset] > least)
+        rows = rows[~among(full[rows] + offset, rim)]
+        lit.append(full[rows] + offset)
+        owners.append(labels[rows])
+    once = np.unique(np.concatenate(lit), return_index=True)[1]
+    votes = np.bincount(np.concatenate(owners)[once], minlength=len(full))
+    return full[votes[labels] >= 8]
 
 
 def on_long_lines(canvas: Canvas, index: Array) -> Array:
     """
-    Tell which pixels lie on a ridge that follows a row or a column for 120 pixels or more.
+    Tell which pixels lie on a ridge that follows a row or a column for about 100 pixels or more.
 
     That is a hot column, a sky line or a bleed trail. No cosmic ray runs so true.
     """
@@ -99,12 +103,13 @@ def _on_long_lines(canvas: Canvas, index: Array) -> Array:
     for axis, position in enumerate(canvas.position(index)):
         along, across = steps[axis], steps[1 - axis]
         rows, least = np.arange(len(index)), np.maximum(0.3 * height(index, across), 2.5)
-        # Two samples close by dismiss nearly every pixel cheaply.
-        for distances in ([5], [30, 60, 90, 120]):
-            far = np.concatenate([distances, np.negative(distances)])[:, None]
+        # The nearest samples dismiss nearly every pixel cheaply. Uneven spacing, and
+        # counting only unbroken runs, keep a regular grid of spots from passing for a line.
+        for distances in ([5], [17, 41, 67, 89, 113]):
+            far = np.array([distances, np.negative(distances)])[..., None]
             inside = (position[rows] + far >= 0) & (position[rows] + far < canvas.shape[axis])
             high = height(index[rows] + along * far * inside, across) > least[rows]
-            needed = np.minimum(inside.sum(0).clip(3), len(distances))
-            rows = rows[(inside & high).sum(0) >= needed]
+            run = np.logical_and.accumulate(inside & high, axis=1).sum((0, 1))
+            rows = rows[run >= np.minimum(inside.sum((0, 1)).clip(4), len(distances))]
         on_line[rows] = True
     return on_line

@@ -61,7 +61,9 @@ def measure_noise(samples: Array, boxes: Boxes, sky: Array) -> Mesh | None:
     fitted = _line(sky, variance, usable, error)
     ratio = np.log(np.where(usable, variance, fitted) / fitted)
     local = ndimage.median_filter(ratio, 3, mode="nearest")
-    local = np.where(abs(local) > 1.5 * error, local, 0)
+    # At the border the median has fewer boxes of its own, and scatters more.
+    border = ~ndimage.binary_erosion(np.ones(ratio.shape, bool))
+    local = np.where(abs(local) > (1.5 + border) * error, local, 0)
     return Mesh(np.sqrt(fitted * np.exp(local)), boxes.shape)
 
 
@@ -79,7 +81,7 @@ def _line(sky: Array, variance: Array, usable: Array, error: float) -> Array:
         spread = np.sum(weight * (level - mean_level) ** 2)
         trend = np.nansum(weight * (level - mean_level) * (variance - mean))
         slope = trend / spread if trend > 3 * error * typical * np.sqrt(spread) else 0.0
-        fitted = np.maximum(mean + slope * (level - mean_level), variance[usable].min())
+        fitted = np.maximum(mean + slope * (level - mean_level), 0.8 * variance[usable].min())
         tolerance = max(3 * error, 2 * np.median(abs(variance / fitted - 1)[usable]))
     return fitted
 

@@ -49,28 +49,35 @@ def _median(values: Array, weight: Array) -> float:
     return float(values[order][np.searchsorted(total, total[-1] / 2)])
 
 
+def _likeness(shapes: Shapes, tolerance: float) -> tuple[Array, Array]:
+    """Return how alike each pair of objects is, and whether they are of a similar size."""
+    size, stretch = np.log(shapes.minor), _stretch(shapes)
+    gap, skew = size[:, None] - size, abs(stretch[:, None] - stretch)
+    return np.exp(-0.5 * (gap**2 + (0.6 * skew) ** 2) / tolerance**2), abs(gap) < 0.25
+
+
 def _stars(shapes: Shapes) -> Array | None:
     """Weigh each object by its membership of the narrowest believable group of like shapes."""
-    trust = 1 / (1 + (shapes.misfit / 4) ** 2) / (1 + (12 / shapes.peak) ** 2)
+    quality = 1 / (1 + (shapes.misfit / 4) ** 2) / (1 + (12 / shapes.peak) ** 2)
     # Galaxies have heavier wings than the atmosphere gives a star.
-    trust *= (shapes.minor > _NARROWEST_STAR) * np.where(shapes.wings > 0.45, 0.4, 1)
-    size, stretch = np.log(shapes.minor), _stretch(shapes)
-    gap = size[:, None] - size
-    likeness = np.exp(-0.5 * ((gap / 0.06) ** 2 + (abs(stretch[:, None] - stretch) / 0.1) ** 2))
+    trust = quality * (shapes.minor > _NARROWEST_STAR) * np.where(shapes.wings > 0.45, 0.4, 1)
+    likeness, similar = _likeness(shapes, 0.06)
     support = likeness @ trust
     # Stars share one shape. Galaxies and hits of one size come in many.
-    purity = support / ((abs(gap) < 0.25) @ trust + 1e-9)
-    strength = support * np.minimum(purity / 0.5, 1) ** 2
-    hitlike = (shapes.minor < _WIDEST_HIT) & ((shapes.wings < 0.15) | (shapes.peak < 40))
+    strength = support * np.minimum(2 * support / (similar @ trust + 1e-9), 1) ** 2
+    narrow = shapes.minor < _WIDEST_HIT
+    hitlike = narrow & ((shapes.wings < 0.17) | (shapes.peak < 80))
     others = strength[~hitlike].max(initial=0)
     believed = (trust > 0.15) & (support > np.maximum(0.3 * others, 0.3))
-    # Narrow Gaussian spots are stars only if they are uniform and nothing else is.
-    believed &= ~hitlike | ((strength > 2.5) & (others < 2.5 or strength > 8 * others))
     # A few narrow spots beside a clear group of wider stars are hits, whatever their wings.
-    believed &= (shapes.minor >= _WIDEST_HIT) | (support > 2) | (others < 2.5)
+    believed &= ~narrow | (support > 2) | (others < 2.5)
+    # Narrow Gaussian spots are stars only if the bright ones are all but identical.
+    twins, weight = _likeness(shapes, 0.03)[0], quality * np.minimum(shapes.peak, 1000)
+    uniform = (twins @ quality > 2.5) & (twins @ weight > 0.35 * (similar @ weight))
+    believed &= ~hitlike | (uniform & ((others < 2.5) | (strength > 8 * others)))
     if not believed.any():
         return None
-    centre = np.argmin(np.where(believed, size, np.inf))
+    centre = np.argmin(np.where(believed, shapes.minor, np.inf))
     for _ in range(3):
-        centre = np.argmax(np.where(likeness[centre] > 0.3, support, 0))
+        centre = np.argmax(np.where(believed & (likeness[centre] > 0.3), support, 0))
     return trust * np.sqrt(likeness[centre])

@@ -38,9 +38,13 @@ class Squares:
         """Return the greatest non-negative value within a step of each pixel, border aside."""
         return self._sweep(values * self._interior, np.maximum)
 
-    def opening(self, values: Array) -> Array:
-        """Return non-negative values less any feature that is under three pixels wide."""
-        return self.dilate(self._sweep(values, np.minimum))
+    def count(self, mask: Array) -> Array:
+        """Return how many of the 3x3 pixels about each are set, border aside."""
+        return self._sweep((mask & self._interior).view(np.uint8), np.add)
+
+    def opening(self, values: Array, centres: Array | bool = True) -> Array:
+        """Return non-negative values less any feature that holds no 3x3 block about ``centres``."""
+        return self.dilate(self._sweep(values, np.minimum) * centres)
 
     def spread(self, start: Array, allowed: Array, steps: int) -> Array:
         """Grow a mask through ``allowed`` pixels."""

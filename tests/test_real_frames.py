@@ -1,0 +1,81 @@
+"""Exposures from real telescopes. They are other people's work, and not in the repository."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from helpers import FRAMES, needs_frames
+from scipy import ndimage
+
+import crrhoads
+
+pytestmark = needs_frames
+
+
+def read(name):
+    return fits.getdata(FRAMES / f"{name}.fits")
+
+
+@pytest.mark.parametrize(
+    ("name", "gaussian_fwhm"),
+    [
+        ("img_euler_saturated", 3.3),
+        ("img_kpno_m51_mef", 2.55),
+        ("img_nickel_m13_60s", 6.2),
+        ("img_nickel_ugc9837_600s", 6.2),
+        ("img_saao_150s", 7.5),
+    ],
+)
+def test_seeing_and_a_plausible_mask(name, gaussian_fwhm):
+    found = crrhoads.detect(read(name))
+    # The figures given with the frames are estimates. A Gaussian fitted to a star with
+    # wings comes out about 10% wider than its true half-maximum width.
+    assert 0.82 * gaussian_fwhm < found.fwhm < gaussian_fwhm
+    assert 5e-5 < found.crmask.mean() < 1e-3
+
+
+@pytest.mark.parametrize("name", ["img_euler_saturated", "img_kpno_m51_mef", "img_nickel_m13_60s"])
+def test_the_brightest_light_is_left_alone(name):
+    frame = read(name).astype(float)
+    change = frame - crrhoads.cosmicray_rhoads(frame)[0]
+    smooth = ndimage.median_filter(frame, 3)
+    brightest = smooth > np.percentile(smooth, 99.8)
+    assert abs(change[brightest]).sum() < 1e-3 * frame[brightest].sum()
+
+
+@pytest.mark.parametrize(
+    ("name", "overscan"),
+    [
+        ("img_saao_150s", np.s_[:, :16]),
+        ("img_saao_150s", np.s_[508:]),
+        ("img_nickel_m13_60s", np.s_[:, 1024:]),
+    ],
+)
+def test_overscan_and_its_edge_are_left_alone(name, overscan):
+    assert crrhoads.detect(read(name)).crmask[overscan].sum() <= 10
+
+
+def test_sky_lines_are_left_alone_and_the_two_tracks_found():
+    with fits.open(FRAMES / "spec_gmos_mef.fits") as hdus:
+        frame, sky, variance = (np.array(hdus[name].data) for name in ("SCI", "SKYFIT", "VAR"))
+    tracks = frame - sky > 10 * np.sqrt(variance)
+    near = ndimage.binary_dilation(tracks, iterations=3)
+    for maps in ({}, {"inbkg": sky, "invar": variance}):
+        mask = crrhoads.detect(frame, **maps).crmask
+        assert mask[tracks].mean() > 0.95
+        assert mask[~near].mean() < 0.001
+
+
+def test_hubble_is_undersampled():
+    with pytest.warns(crrhoads.CosmicRayWarning, match="are undersampled"):
+        assert len(crrhoads.detect(read("hst_wfpc2_2400s")).events) > 2000
+
+
+def test_thick_ccd_tracks_are_removed_whole():
+    cleaned = crrhoads.cosmicray_rhoads(read("tracks_hsc_cutout"))[0]
+    assert cleaned.max() < np.median(cleaned) + 6 * cleaned.std()
+
+
+def test_the_whole_directory(tmp_path):
+    table = crrhoads.clean_files(FRAMES, tmp_path)
+    assert list(table["file"][table["status"] == "failed"]) == ["tracks_lsst_itl_table.fits.gz"]
+    assert len(list(tmp_path.glob("*.fits"))) == 8
