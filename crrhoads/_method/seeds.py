@@ -204,15 +204,21 @@ class Filters:
         darkest = np.minimum(pairs.min(0), ranked[:, 3])
         sky_variance = np.maximum(1 + photon * darkest, self._survey.sky_variance(index))
         # A star's own skirt is no floor: taking it away would make the star look sharper.
-        darkest -= np.maximum(centre - darkest, 0) * self._skirt / (1 - self._skirt)
-        floor = np.minimum(np.maximum(darkest, 0), pairs.mean(0) + 2.5 * self._floor_error)
+        # The star can be no brighter than the pixel, nor than its lowest neighbours allow.
+        ring = patches[:, self._squares.steps == 1].T
+        sides = (ring[:4] + ring[:3:-1]).min(0) / 2
+        star = np.minimum(centre - darkest, (sides - darkest) / self._lines.ratio[2])
+        skirt = np.maximum(star, 0) * self._skirt / (1 - self._skirt)
+        # Where the sky map runs high, the floor goes below zero.
+        below = pairs.mean(0) + np.where(abs(ranked[:, 3]) > 1, -2 * skirt, 2.5 * self._floor_error)
+        floor = np.minimum(np.maximum(darkest - skirt, 0), below)
         filtered = filtered + (1 - alpha) * floor
         light = np.maximum(alpha * (centre - floor) - filtered - 1, 0)
         variance = sky_variance + photon * light + np.square(_ROUGHNESS * light)
         seed = (filtered > k * self._kernel.noise * np.sqrt(variance)) & (centre - floor > k / 2)
 
         # A pixel on the high side of a step is level with most of its neighbours.
-        ring = np.sort(patches[seed][:, self._squares.steps == 1], axis=1)
+        ring = np.sort(ring.T[seed], axis=1)
         drop, step = centre[seed] - ring[:, 4], centre[seed] - ring[:, 1]
         seed[seed] = drop > (k - 2) * np.sqrt(sky_variance[seed]) + 0.2 * step
         # A masked neighbour may be the peak of a star. Only the line filters are safe there.

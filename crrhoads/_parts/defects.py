@@ -81,6 +81,9 @@ def in_stars(canvas: Canvas, full: Array) -> Array:
         owners.append(labels[rows])
     once = np.unique(np.concatenate(lit), return_index=True)[1]
     votes = np.bincount(np.concatenate(owners)[once], minlength=len(full))
+    # Nor does a hit saturate a patch five pixels across, as a star with no wings can.
+    cross = np.array([2, -2, 2 * canvas.stride, -2 * canvas.stride])[:, None]
+    votes[labels[among(full + cross, full).all(0)]] = 8
     return full[votes[labels] >= 8]
 
 

@@ -142,5 +142,5 @@ class LightModel:
         # The more of a star is hidden, and the sharper it is, the more a hit can pass for it.
         hidden = np.square(np.maximum(1 - blur(trust, sigma) / (2 * np.pi * sigma**2), 0))
         guessed = fit.starlight * (0.003 + hidden * (0.3 / self._psf.minor**2))
-        fitted = 1.5 * fit.doubt / fit.variance + 2 * misfit
+        fitted = 1.7 * fit.doubt / fit.variance + 2 * misfit
         return np.sqrt(fitted * noise + 0.7 * smooth + np.square(guessed))

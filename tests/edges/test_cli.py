@@ -70,5 +70,6 @@ def test_a_terminal_gets_a_progress_bar(frame, tmp_path, monkeypatch):
 
 
 def test_importing_needs_no_extra():
-    code = "import sys; sys.modules.update(matplotlib=None, distributed=None); import crrhoads._edges.cli"
+    code = "import sys; sys.modules.update(matplotlib=None, distributed=None)"
+    code += "; import crrhoads._edges.cli"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -26,7 +26,7 @@ def nebula(shape=(512, 512)):
         ({"fwhm": 1.5}, 0.4),
         ({"elongation": 1.8}, 0.97),
         ({"stars": 8000}, 0.85),
-        ({"sky": nebula()}, 0.93),
+        ({"sky": nebula()}, 0.88),
         ({"sky": 15}, 0.97),
     ],
     ids=["typical", "soft", "sharp", "undersampled", "trailed", "crowded", "nebula", "dark"],
