@@ -1,89 +1,20 @@
 """The linear filters of the extended method, which mark the pixels that no star could make."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from .._parts.arrays import CACHE_PIXELS, Array, Batch, distinct, in_pieces
+from .._parts.arrays import CACHE_PIXELS, Array, distinct, in_pieces
 from .._parts.canvas import MARGIN, Canvas
 from .._parts.kernel import Kernel
 from .._parts.noise import quantile
-from .._parts.psf import NO_WINGS, moffat
 from .._parts.squares import Squares
+from .lines import ROUGHNESS, Candidates, build_lines
 from .options import Options
 from .survey import Survey
 
-_DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
-# For tracks: the direction across which the line filter runs, and the one along which it is summed.
-_TRACKS = (((1, 0), (0, 1)), ((0, 1), (1, 0)), ((0, 1), (1, 1)), ((1, 0), (1, -1)))
-# The line filters are many, so each gets a higher threshold and they add few false alarms.
-_LINE_PENALTY = 1.0
-# The error of flat-fielding and of a star's profile, as a share of the light in a pixel.
-_ROUGHNESS = 0.008
 # A pixel whose own value is this far under the threshold is not worth filtering.
 SLACK = 1.8
-
-
-@dataclass
-class _Candidates(Batch):
-    """Pixels under test, with the smooth light beneath each and the variance there."""
-
-    index: Array
-    floor: Array
-    sky_variance: Array
-    photon: Array
-    # The mean of the brightest block around it.
-    brightest: Array
-
-
-@dataclass(frozen=True)
-class _Lines:
-    """
-    Three-pixel filters, ``ratio * centre - mean(ends)``, one to a row.
-
-    No star falls faster than ``ratio`` from the centre to the ends, so the paper's
-    argument holds for these too. They see a track that is as long as a star is wide.
-    """
-
-    ends: Array
-    ratio: Array
-    floored: Array
-    # Offsets of the parallel lines whose mean is taken; that lifts a faint track out of the noise.
-    parallel: Array
-
-    def sample(self, flat: Array, pixels: _Candidates) -> list[Array]:
-        """Return the centre and both ends of every line, above the floor."""
-        floor = np.where(self.floored, pixels.floor, np.minimum(pixels.floor, 0))
-        count = len(self.parallel)
-        return [
-            sum(flat.take(pixels.index + at) for at in self.parallel + side * self.ends) / count
-            - floor
-            for side in (0, -1, 1)
-        ]
-
-    def mark(self, flat: Array, pixels: _Candidates, k: float) -> Array:
-        """Tell which pixels pass the threshold of any line."""
-        centre, before, after = self.sample(flat, pixels)
-        # The mean of several lines must not borrow all its height from a neighbour.
-        centre = np.minimum(centre, 1.5 * (flat[pixels.index] - np.minimum(pixels.floor, 0)))
-        light, count = np.maximum(before + after, 0) / 2, len(self.parallel)
-        variance = pixels.sky_variance * (self.ratio**2 + 0.5)
-        variance += pixels.photon * light * (self.ratio + 0.5)
-        noise = np.sqrt(variance / count + np.square(_ROUGHNESS * light))
-        sharp = self.ratio * centre - light > (k + _LINE_PENALTY) * noise
-        # The step between two amplifiers falls on one side only.
-        drop = centre - np.maximum(before, after)
-        ridge = drop > 3 * np.sqrt(pixels.sky_variance / count) + 0.2 * abs(before - after)
-        return (sharp & ridge).any(0)
-
-    def mark_corners(self, flat: Array, pixels: _Candidates, k: float) -> Array:
-        """Tell which pixels have no line through them, and drop to almost nothing twice."""
-        centre, before, after = self.sample(flat, pixels)
-        noise = np.sqrt(pixels.sky_variance)
-        drops = np.fmax(before, after) < np.maximum(self.ratio**4 * centre, 2 * noise)
-        drops &= centre > (k + _LINE_PENALTY) * noise
-        return np.isnan(before + after)[:4].all(0) & (drops[:8].sum(0) >= 2)
 
 
 class Filters:
@@ -103,23 +34,7 @@ class Filters:
         self._floor_error = float(blocks.sum()) ** -0.5
         self._skirt = float((means @ psf.at(squares.y, squares.x)).min())
         reach = (means @ (squares.y**2 + squares.x**2)).min()
-
-        def lines(steps: Array, parallel: Array) -> _Lines:
-            r2 = np.sum(steps**2.0, axis=1, keepdims=True)
-            width = options.kernel_scale * psf.minor
-            ratio = moffat(4 * r2 / width**2, max(0.8 * psf.wings, NO_WINGS))[0]
-            # The floor serves a line only if it lies so far beyond the line's ends that
-            # a smooth hill still falls more slowly than the ratio allows.
-            floored = 1 - 1.4 * r2 / reach > ratio
-            offset = np.array([[canvas.stride], [1]])
-            return _Lines(steps @ offset, ratio.astype(np.float32), floored, parallel @ offset)
-
-        spacings = (1, 2, 3) if psf.minor > 2.6 else (1, 2)
-        steps = np.vstack([n * np.array(_DIRECTIONS) for n in spacings])
-        self._lines = lines(steps, np.zeros((1, 1, 2), np.intp))
-        across, along = np.array(_TRACKS).swapaxes(0, 1)
-        along = np.vstack([along, along])
-        self._tracks = lines(np.vstack([across, 2 * across]), np.array([-along, 0 * along, along]))
+        self._lines, self._tracks = build_lines(psf, options.kernel_scale, canvas.stride, reach)
 
     def scan(self, k: float) -> Array:
         """Return the seeds of the whole frame."""
@@ -175,7 +90,7 @@ class Filters:
             seed[rest] |= self._lines.mark_corners(flat, pixels[rest], k)
         return index[seed][~self._on_plateau(pixels[np.flatnonzero(seed)])]
 
-    def _on_plateau(self, pixels: _Candidates) -> Array:
+    def _on_plateau(self, pixels: Candidates) -> Array:
         """Tell which pixels are at a corner or edge of a wide level area, such as a quadrant."""
         centre = self._canvas.flat[pixels.index]
         plateau = abs(pixels.brightest - centre) < 0.35 * abs(centre - pixels.floor) + 3
@@ -185,7 +100,7 @@ class Filters:
         plateau[rows] = abs(levels - centre[rows]).max(0) < 0.35 * (centre[rows] - ring[:, 1])
         return plateau
 
-    def _paper(self, index: Array, k: float) -> tuple[_Candidates, Array]:
+    def _paper(self, index: Array, k: float) -> tuple[Candidates, Array]:
         """Find each pixel's floor, and tell whether the paper's filter marks it."""
         photon, alpha = self._survey.photon(index), self._kernel.alpha
         patches = self._canvas.patches(index, self._squares.radius)
@@ -214,7 +129,7 @@ class Filters:
         floor = np.minimum(np.maximum(darkest - skirt, 0), below)
         filtered = filtered + (1 - alpha) * floor
         light = np.maximum(alpha * (centre - floor) - filtered - 1, 0)
-        variance = sky_variance + photon * light + np.square(_ROUGHNESS * light)
+        variance = sky_variance + photon * light + np.square(ROUGHNESS * light)
         seed = (filtered > k * self._kernel.noise * np.sqrt(variance)) & (centre - floor > k / 2)
 
         # A pixel on the high side of a step is level with most of its neighbours.
@@ -225,7 +140,7 @@ class Filters:
         (y, x), (height, width) = self._canvas.position(index[gaps]), self._canvas.shape
         inside = (y % (height - 1) > 0) & (x % (width - 1) > 0)
         seed[gaps[masked & inside]] = False
-        return _Candidates(index, floor, sky_variance, photon, ranked[:, -1]), seed
+        return Candidates(index, floor, sky_variance, photon, ranked[:, -1]), seed
 
 
 def _without_gaps(patches: Array) -> Array:

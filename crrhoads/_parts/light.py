@@ -64,7 +64,9 @@ class LightModel:
         broad, clear = self._broad(seen, fit)
         significance = self._fitter.match(broad, clear / fit.variance)[0]
         rows = np.flatnonzero(abs(significance).max(1) < _FIRST_STAR)
-        doubt = fit.doubt[rows] + _UNSEEN_ON_SKY * fit.variance[rows]
+        # Faint light that no one place reveals still widens the spread of the significances.
+        unseen = _UNSEEN_ON_SKY + 0.04 * np.maximum(np.square(significance[rows]).mean(1) - 0.7, 0)
+        doubt = fit.doubt[rows] + unseen[:, None] * fit.variance[rows]
         return Light(rows, fit.model[rows], np.sqrt(fit.variance[rows] + doubt), np.sqrt(doubt))
 
     def with_stars(self, seen: Evidence, fit: Fit) -> Iterator[Light]:
@@ -141,6 +143,6 @@ class LightModel:
         misfit = np.maximum(chi2 - 1 - 2 / np.sqrt(count), 0)
         # The more of a star is hidden, and the sharper it is, the more a hit can pass for it.
         hidden = np.square(np.maximum(1 - blur(trust, sigma) / (2 * np.pi * sigma**2), 0))
-        guessed = fit.starlight * (0.003 + hidden * (0.3 / self._psf.minor**2))
-        fitted = 1.7 * fit.doubt / fit.variance + 2 * misfit
-        return np.sqrt(fitted * noise + 0.7 * smooth + np.square(guessed))
+        guessed = fit.starlight * (0.003 + hidden * (0.2 / self._psf.minor**2))
+        fitted = fit.doubt / fit.variance + 2 * misfit
+        return np.sqrt(fitted * noise + 0.55 * smooth + np.square(guessed))

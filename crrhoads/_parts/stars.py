@@ -13,6 +13,8 @@ from .squares import Squares, normal_equations, stiffened
 _MISFIT = 0.02
 # A pixel beside a hit holds about this share of its charge, too little to be seen by itself.
 _SPILL = 0.04
+# Beside a soft hit it may be this much, for as long as that stays hidden in the noise.
+_SOFT_SPILL = 0.25
 # The share by which the stars may be wrong, at each step, before a pixel is distrusted.
 # Starting large keeps a poor first guess from rejecting the star's own core.
 _SLACKS = (0.4, 0.25, 0.12, 0.06, 0.03)
@@ -109,7 +111,10 @@ class StarFitter:
         # A hit only ever adds charge, so a pixel under the model counts even if it is a seed.
         over = residual > 0
         hit = over & (seen.seeds | (seen.suspects & (chi2 > 16)))
-        spill = np.square(_SPILL * self.squares.dilate(residual * hit))
+        charge = self.squares.dilate(residual * hit)
+        spill = np.square(_SPILL * charge) + np.minimum(
+            np.square(_SOFT_SPILL * charge), 4 * variance
+        )
         # Weight falls steeply above the model, from 3.5 sigma or beside a hit from 2.5,
         # and only gently below it.
         outlier = np.square(chi2 * (over * (1 + (spill > 0).view(np.uint8)) * np.float32(1 / 12)))
