@@ -1,10 +1,8 @@
-import matplotlib
 import pytest
 from hypothesis import settings
 
 import crrhoads
 
-matplotlib.use("agg")
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

@@ -1,0 +1,89 @@
+"""The figures of the page that reproduces the paper."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from astropy.table import Table
+from matplotlib.axes import Axes
+from matplotlib.markers import MarkerStyle
+
+from crrhoads import theory
+
+XI_LABEL = r"Seeing $\xi$ (Gaussian $\sigma$, pixels)"
+Y_LABEL = r"Threshold over noise, $y = k/(g\sigma)$"
+XI = np.linspace(0.4, 4, 400)
+Y = np.linspace(0.001, 1.999, 400)[:, None]
+
+
+def _contours(y: np.ndarray, values: np.ndarray, levels: list[float], label: str) -> Axes:
+    axes = plt.subplots(figsize=(7, 5))[1]
+    lines = axes.contour(XI, y.ravel(), values, sorted(levels), colors="k", linewidths=1)
+    # Each label goes on the part of its line that is furthest from the plot's edges.
+    places = []
+    for path in lines.get_paths():
+        share = (path.vertices - [XI[0], y.min()]) / [np.ptp(XI), np.ptp(y)]
+        places.append(path.vertices[np.prod(share * (1 - share), axis=1).argmax()])
+    axes.clabel(lines, fmt="%g", fontsize=8, manual=places, inline_spacing=1)
+    axes.set(xlabel=XI_LABEL, ylabel=label)
+    return axes
+
+
+def _shade_invalid(axes: Axes) -> None:
+    axes.contourf(XI, Y.ravel(), ~theory.is_valid(XI, Y), [0.5, 1.5], colors="0.88", zorder=0)
+
+
+def figure_1() -> None:
+    """Draw the efficiency against seeing and alpha."""
+    alpha = np.linspace(0, 0.5, 400)[:, None]
+    efficiency = theory.efficiency(XI, alpha)
+    levels = [0.98, 0.95, 0.90, 0.85, 0.80, 0.75, 0.667, 0.50, 0.25, 0]
+    axes = _contours(alpha, efficiency, levels, r"Weight of the delta function, $\alpha$")
+    axes.contourf(XI, alpha.ravel(), efficiency, [-2, 0], colors="none", hatches=["xx"])
+
+
+def figure_2() -> None:
+    """Draw the optimal beta against seeing and threshold."""
+    levels = [0.20, 0.15, 0.10, 0.05, 0.025, 0.01]
+    beta = np.where(theory.is_valid(XI, Y), theory.optimal_beta(XI, Y), np.nan)
+    axes = _contours(Y, beta, levels, Y_LABEL)
+    _shade_invalid(axes)
+    asymptotes = np.interp(levels, theory.optimal_beta(1e6, Y.ravel()), Y.ravel())
+    for size in (20, 80):
+        # Only the left half of each circle is inside the axes.
+        axes.scatter([XI[-1]] * 6, asymptotes, size, "none", MarkerStyle("o"), edgecolors="k")
+    axes.set(xlim=(XI[0], XI[-1]), ylim=(0, 2))
+
+
+def figure_3() -> None:
+    """Draw the efficiency at the optimal beta."""
+    levels = [0.98, 0.97, 0.96, 0.94, 0.92, 0.90, 0.87, 0.84, 0.80, 0.75, 0.68, 0.60, 0.50]
+    efficiency = theory.efficiency(XI, 0.5 - theory.optimal_beta(XI, Y))
+    _shade_invalid(
+        _contours(Y, np.where(theory.is_valid(XI, Y), efficiency, np.nan), levels, Y_LABEL)
+    )
+
+
+def false_alarms() -> None:
+    """Draw the stored false-alarm rates of star centres and of blank sky."""
+    table = Table.read(Path(__file__).parent / "results" / "paper-false-alarms.csv")
+    axes = plt.subplots(figsize=(7, 4))[1]
+    for group in table.group_by("y").groups:
+        rate, error = (
+            1e3 * n / group["tested"] for n in (group["flagged"], np.sqrt(group["flagged"]))
+        )
+        stars, y = group["peak"] > 0, group["y"][0]
+        line = axes.errorbar(
+            group["peak"][stars],
+            rate[stars],
+            error[stars],
+            marker="o",
+            capsize=2,
+            label=f"Star centres, y = {y}",
+        )[0]
+        axes.axhline(rate[~stars][0], color=line.get_color(), ls="--", label=f"Blank sky, y = {y}")
+    axes.axhline(1e3 * theory.false_alarm_probability(3), color="k", ls=":", label="Gaussian noise")
+    axes.set(
+        xscale="log", xlabel="Peak of the star over the sky noise", ylabel="Flagged per thousand"
+    )
+    axes.legend()
