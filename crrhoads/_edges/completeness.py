@@ -26,8 +26,6 @@ if TYPE_CHECKING:
 class Completeness:
     """The result of `completeness`."""
 
-    __module__ = "crrhoads"
-
     #: For each ``charge``: the hits ``injected``, those ``found``, their ``share``, its ``error``.
     table: Table
     #: The charge at which half are found, or NaN if the charges tried do not span it.

@@ -29,8 +29,6 @@ class Detection:
     In a notebook it shows itself as a summary and a picture.
     """
 
-    __module__ = "crrhoads"
-
     #: The minor-axis FWHM that was used, in pixels.
     fwhm: float
     #: Where `fwhm` came from: ``"measured"``, ``"given"``, or ``"fallback"`` if there are no stars.

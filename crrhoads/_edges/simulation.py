@@ -19,8 +19,6 @@ FULL_WELL = 120_000.0
 class Simulation:
     """The result of `simulate`. All values are in electrons."""
 
-    __module__ = "crrhoads"
-
     #: The exposure, with noise and hits.
     ccd: CCDData
     #: The sky and stars, with neither.

@@ -43,6 +43,18 @@ class Lines:
     # Offsets of the parallel lines whose mean is taken; that lifts a faint track out of the noise.
     parallel: Array
 
+    def kernels(self, offsets: Array) -> Array:
+        """Return each filter as weights on the pixels at some offsets."""
+        at = [(self.parallel + side * self.ends == offsets).mean(0) for side in (0, -1, 1)]
+        return self.ratio * at[0] - (at[1] + at[2]) / 2
+
+    def may_mark(self, responses: Array, pixels: Candidates, k: float) -> Array:
+        """Tell, from what `kernels` gave, which pixels `mark` need look at: few on a star."""
+        floor = np.where(self.floored, pixels.floor, np.minimum(pixels.floor, 0))
+        noise = np.sqrt((self.ratio**2 + 0.5) / len(self.parallel))
+        least = (k + _LINE_PENALTY) * noise * np.sqrt(pixels.sky_variance)
+        return ~(responses + (1 - self.ratio) * floor <= least).all(0)
+
     def sample(self, flat: Array, pixels: Candidates) -> list[Array]:
         """Return the centre and both ends of every line, above the floor."""
         floor = np.where(self.floored, pixels.floor, np.minimum(pixels.floor, 0))

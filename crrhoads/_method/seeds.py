@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._parts.arrays import CACHE_PIXELS, Array, distinct, in_pieces
+from .._parts.arrays import CACHE_PIXELS, Array, distinct, in_pieces, product
 from .._parts.canvas import MARGIN, Canvas
 from .._parts.kernel import Kernel
 from .._parts.noise import quantile
@@ -30,11 +30,14 @@ class Filters:
         blocks = np.array([3 * outer[0] + outer[1] == n for n in (1, 2, 3, 4, -1, -2, -3, -4)])
         means = blocks / blocks.sum(1, keepdims=True)
         weights = np.pad(kernel.weights, squares.radius - kernel.radius).ravel()
-        self._squares, self._bank = squares, np.vstack([weights, means]).T.astype(np.float32)
+        self._squares = squares
         self._floor_error = float(blocks.sum()) ** -0.5
         self._skirt = float((means @ psf.at(squares.y, squares.x)).min())
         reach = (means @ (squares.y**2 + squares.x**2)).min()
         self._lines, self._tracks = build_lines(psf, options.kernel_scale, canvas.stride, reach)
+        lines = [f.kernels(canvas.offsets(squares.radius)) for f in (self._lines, self._tracks)]
+        # Every filter is linear, so one matrix product applies them all.
+        self._bank = np.vstack([weights, means, *lines]).T.astype(np.float32, order="C")
 
     def scan(self, k: float) -> Array:
         """Return the seeds of the whole frame."""
@@ -80,10 +83,12 @@ class Filters:
         return index[height**2 > (k - 1) ** 2 * (1 + self._survey.photon(index) * light)]
 
     def _seeds(self, index: Array, k: float) -> Array:
-        pixels, seed = self._paper(index, k)
-        flat = self._canvas.flat
-        for lines in (self._lines, self._tracks):
-            rest = np.flatnonzero(~seed)
+        flat, patches = self._canvas.flat, self._canvas.patches(index, self._squares.radius)
+        responses = np.ascontiguousarray(product(patches, self._bank).T)
+        pixels, seed = self._paper(index, patches, responses[:9], k)
+        by_kind = np.split(responses[9:], [len(self._lines.ends)])
+        for lines, response in zip((self._lines, self._tracks), by_kind, strict=True):
+            rest = np.flatnonzero(~seed & lines.may_mark(response, pixels, k))
             seed[rest] = lines.mark(flat, pixels[rest], k)
         rest = np.flatnonzero(np.isnan(flat[index - 1] + flat[index + 1]))
         if len(rest):
@@ -100,22 +105,20 @@ class Filters:
         plateau[rows] = abs(levels - centre[rows]).max(0) < 0.35 * (centre[rows] - ring[:, 1])
         return plateau
 
-    def _paper(self, index: Array, k: float) -> tuple[Candidates, Array]:
+    def _paper(self, index: Array, patches: Array, responses: Array, k: float) -> tuple[Candidates, Array]:
         """Find each pixel's floor, and tell whether the paper's filter marks it."""
         photon, alpha = self._survey.photon(index), self._kernel.alpha
-        patches = self._canvas.patches(index, self._squares.radius)
-        centre, responses = patches[:, self._squares.centre], patches @ self._bank
-        gaps = np.flatnonzero(np.isnan(responses[:, 0]))
+        centre, gaps = patches[:, self._squares.centre].copy(), np.flatnonzero(np.isnan(responses[0]))
         masked = np.isnan(patches[gaps][:, self._squares.steps == 1]).any(1)
         patches[gaps] = _without_gaps(patches[gaps])
-        responses[gaps] = patches[gaps] @ self._bank
-        filtered, blocks = responses[:, 0], responses[:, 1:]
-        pairs = (blocks[:, :4] + blocks[:, 4:]).T.copy() / 2
+        responses[:, gaps] = product(patches[gaps], self._bank[:, :9]).T
+        filtered, blocks = responses[0], responses[1:]
+        pairs = (blocks[:4] + blocks[4:]) / 2
 
         # Smooth light adds (1 - alpha) of itself to the filter and would hide hits, so it is
         # taken off as a floor. On blank sky the floor is zero and the filter is linear. The
         # mean of a pair is blind to a slope, and the median block to a bright neighbour.
-        ranked = np.sort(blocks, axis=1)
+        ranked = np.sort(blocks.T.copy(), axis=1)
         darkest = np.minimum(pairs.min(0), ranked[:, 3])
         sky_variance = np.maximum(1 + photon * darkest, self._survey.sky_variance(index))
         # A star's own skirt is no floor: taking it away would make the star look sharper.

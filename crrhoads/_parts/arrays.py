@@ -47,6 +47,19 @@ def in_strips(work: Callable[[slice], T], shape: tuple[int, ...], workers: int =
     return in_pieces(work, shape[0], 2 * CACHE_PIXELS // shape[1], workers)
 
 
+def product(rows: Array, matrix: Array) -> Array:
+    """Return ``rows @ matrix``, in pieces too small for BLAS to start threads that fight ours."""
+    step = (1 << 18) // matrix.size
+    if step < 8:
+        return rows @ matrix
+    whole = len(rows) // step * step
+    result = np.empty((len(rows), matrix.shape[1]), np.result_type(rows, matrix))
+    pieces = result[:whole].reshape(-1, step, matrix.shape[1])
+    np.matmul(rows[:whole].reshape(-1, step, len(matrix)), matrix, out=pieces)
+    np.matmul(rows[whole:], matrix, out=result[whole:])
+    return result
+
+
 def distinct(values: Array) -> Array:
     """Return the sorted distinct integers; several times quicker than `numpy.unique`."""
     values = np.sort(values, axis=None)

@@ -19,10 +19,10 @@ def measure_photon(canvas: Canvas) -> float | None:
     """
     bright = canvas.above(8)
     patches = canvas.patches(bright[:: len(bright) // 20_000 + 1], 2)
-    light = patches @ _DIFFERENCE**2
+    light = np.einsum("np,p->n", patches, _DIFFERENCE**2)
     # Hits are not smooth, and in very bright pixels flat-field errors outweigh the photons.
     smooth = (patches[:, _AROUND.steps <= 1].min(1) > 0.2 * patches.max(1)) & (light < 100)
-    squares, light = np.square(patches[smooth] @ _DIFFERENCE), light[smooth]
+    squares, light = np.square(np.einsum("np,p->n", patches[smooth], _DIFFERENCE)), light[smooth]
     if len(light) < 200:
         return None
     photon = np.median(squares) / 0.455 / np.median(light)

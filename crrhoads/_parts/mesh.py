@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .arrays import Array
+from .arrays import Array, product
 
 # Every box gives about this many samples along each side.
 SAMPLES_PER_SIDE = 16
@@ -69,7 +69,7 @@ class Mesh:
         used = np.arange(low[0], high[-1] + 1)
         weights = (used == low[:, None]) * (1 - share[:, None])
         weights += (used == high[:, None]) * share[:, None]
-        return weights.astype(dtype) @ self._wide[used].astype(dtype)
+        return product(weights.astype(dtype), self._wide[used].astype(dtype))
 
     def at(self, y: Array, x: Array) -> Array:
         """Return the map at some pixels."""

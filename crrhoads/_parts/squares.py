@@ -57,7 +57,7 @@ class Squares:
         line = np.arange(self.side)
         exponent = np.minimum(0.5 * ((line[:, None] - line) / sigma) ** 2, 20)
         weights = np.exp(-exponent).astype(np.float32)
-        across = (values.reshape(-1, self.side) @ weights).reshape(-1, self.side, self.side)
+        across = values.reshape(-1, self.side, self.side) @ weights
         return (weights @ across).reshape(values.shape)
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, Batch
+from .arrays import Array, Batch, product
 from .psf import Psf, moffat
 from .squares import Squares, normal_equations, stiffened
 
@@ -15,7 +15,7 @@ _MISFIT = 0.02
 _SPILL = 0.04
 # Beside a soft hit it may be this much, for as long as that stays hidden in the noise.
 _SOFT_SPILL = 0.25
-# The share by which the stars may be wrong, at each step, before a pixel is distrusted.
+# The share by which a new star may be wrong, at each step, before a pixel is distrusted.
 # Starting large keeps a poor first guess from rejecting the star's own core.
 _SLACKS = (0.4, 0.25, 0.12, 0.06, 0.03)
 # The columns of the parameters: a level and two slopes, then four for each star.
@@ -71,7 +71,7 @@ class StarFitter:
     def match(self, residual: Array, weights: Array) -> tuple[Array, Array, Array]:
         """Try a star all over each square. Return its significances and peaks, and the pixels."""
         places, profiles, squared, nearness = self._templates
-        signal, power = (weights * residual) @ profiles, weights @ squared + 1e-9
+        signal, power = product(weights * residual, profiles), product(weights, squared) + 1e-9
         return signal / np.sqrt(power) * nearness, signal / power, places
 
     def evaluate(self, parameters: Array) -> tuple[Array, Array, Array]:
@@ -97,7 +97,7 @@ class StarFitter:
         starlight = np.zeros((count, self.squares.size), np.float32)
         for star, peak in enumerate(parameters[:, _PEAKS].T[..., None]):
             own = slopes[3 + 4 * star : 7 + 4 * star]
-            np.matmul(factors[:, star], self._powers, out=own[1:])
+            own[1:] = product(factors[:, star].reshape(-1, 6), self._powers).reshape(3, count, -1)
             own[0], slope = moffat(own[3], self.psf.wings)
             own[1:] *= slope * (2 * peak)
             starlight += peak * own[0]
@@ -111,10 +111,8 @@ class StarFitter:
         # A hit only ever adds charge, so a pixel under the model counts even if it is a seed.
         over = residual > 0
         hit = over & (seen.seeds | (seen.suspects & (chi2 > 16)))
-        charge = self.squares.dilate(residual * hit)
-        spill = np.square(_SPILL * charge) + np.minimum(
-            np.square(_SOFT_SPILL * charge), 4 * variance
-        )
+        charge = np.square(self.squares.dilate(residual * hit))
+        spill = _SPILL**2 * charge + np.minimum(_SOFT_SPILL**2 * charge, 4 * variance)
         # Weight falls steeply above the model, from 3.5 sigma or beside a hit from 2.5,
         # and only gently below it.
         outlier = np.square(chi2 * (over * (1 + (spill > 0).view(np.uint8)) * np.float32(1 / 12)))
@@ -145,8 +143,9 @@ class StarFitter:
         # The seeing varies over a frame by about this much; a galaxy's data overrule it.
         prior[_LOG_WIDTHS] = 0.05**-2
         model, starlight, slopes = self.evaluate(parameters)
-        residual, leeway = seen.data - model, slack * starlight.max(1, keepdims=True)
-        allowance = np.square(slack * starlight) + np.square(leeway / 10)
+        # Only the newest star is a guess.
+        residual, leeway = seen.data - model, slack * parameters[:, -4, None]
+        allowance = np.square(leeway) * (np.square(slopes[:, -4]) + 0.01)
         variance, trust = self._weigh(seen, residual, starlight, allowance)
         matrix, pull = normal_equations(slopes, trust / (variance + allowance / 10), residual)
         pull[:, _LOG_WIDTHS] -= prior[_LOG_WIDTHS] * parameters[:, _LOG_WIDTHS]

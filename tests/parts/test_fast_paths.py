@@ -158,3 +158,10 @@ def test_bleeding_keeps_the_charge_in_its_column():
     image[5, 0] = 45
     scenery.overflow(image, 10)
     assert image.T.tolist() == [[0, 0, 0, 7.5, 10, 10, 10, 7.5, 0, 0, 0], [0] * 11]
+
+
+@pytest.mark.parametrize("count", [0, 5, 64, 1000])
+def test_product_equals_matmul(count):
+    rng = np.random.default_rng(0)
+    rows, matrix = rng.normal(size=(count, 128)), rng.normal(size=(128, 32))
+    np.testing.assert_allclose(arrays.product(rows, matrix), rows @ matrix, atol=1e-12)
