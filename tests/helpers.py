@@ -13,7 +13,7 @@ SKY = 400.0
 SIGMA = np.sqrt(SKY + 25)
 FRAMES = Path(os.environ.get("CRRHOADS_FRAMES", Path(__file__).parents[2] / "shared" / "frames"))
 needs_frames = pytest.mark.skipif(not FRAMES.is_dir(), reason="the real frames are not here")
-allow_sharp = pytest.mark.filterwarnings("ignore:The stars are .*undersampled")
+allow_sharp = pytest.mark.filterwarnings("ignore:The .* undersampled")
 
 
 def observe(light, sky=SKY, seed=0, readnoise=5):

@@ -41,7 +41,7 @@ class Completeness:
                 self.half_charge, color="k", ls=":", label=f"Half at {self.half_charge:.3g}"
             )
             axes.legend(loc="lower right")
-        unit = f" ({table['charge'].unit})" if table["charge"].unit else ""
+        unit = f" ({table['charge'].unit})" if table["charge"].unit else " (units of the data)"
         axes.set(xscale="log", ylim=(-0.03, 1.03), xlabel=f"Charge{unit}", ylabel="Share found")
         return figure
 

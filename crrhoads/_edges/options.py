@@ -48,6 +48,8 @@ def parse_options(
             warn(f"{name} belongs to L.A.Cosmic and has no effect here; remove it.")
     if psfsize is not None:
         warn("psfsize has no effect, as the kernel's size follows from the FWHM; remove it.")
+    if false_alarms is not None and sigclip != 4.5:
+        warn("sigclip has no effect when false_alarms is given; remove one of them.")
     psf, wings = _parse_psf(psfmodel, psffwhm, psfk, psfbeta)
     return Options(
         method=checks.choice("method", method, METHODS),

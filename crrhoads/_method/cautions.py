@@ -18,10 +18,15 @@ def cautions(outcome: Outcome, options: Options) -> Iterator[str]:
     fwhm, seeing = survey.psf.fwhm, survey.seeing
     if fwhm < _BARELY_SAMPLED - 1e-9:
         state = "undersampled" if fwhm < _UNDERSAMPLED - 1e-9 else "close to undersampled"
+        subject, advice = (
+            ("The PSF given is", "leave psffwhm unset")
+            if options.psf
+            else ("The stars are", "give psffwhm")
+        )
         yield (
-            f"The stars are {state} (FWHM {fwhm:.2f} pixels), so compact hits look like stars "
-            "and some are left in. Reject those by combining several exposures, or give "
-            "psffwhm if the stars are really wider."
+            f"{subject} {state} (FWHM {fwhm:.2f} pixels), so compact hits look like stars and "
+            f"some are left in. Reject those by combining several exposures, or {advice} if "
+            "the stars are really wider."
         )
     elif seeing and not theory.is_valid(outcome.kernel.xi, outcome.sigclip / survey.electrons):
         yield (
@@ -34,6 +39,8 @@ def cautions(outcome: Outcome, options: Options) -> Iterator[str]:
             f"The PSF given (FWHM {fwhm:.2f} pixels) is well above the {seeing.psf.fwhm:.2f} "
             "measured from the stars, so stars may be flagged. Leave psffwhm and psfk unset."
         )
+    elif seeing and options.kernel_scale * fwhm > 1.1 * seeing.psf.minor:
+        yield "kernel_scale makes the filter wider than the stars, which may be flagged; use 0.9."
     flagged = len(outcome.y)
     if flagged > _IMPLAUSIBLE_SHARE * survey.usable_pixels + 2 * outcome.expected_false_alarms:
         yield (

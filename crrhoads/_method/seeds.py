@@ -102,13 +102,23 @@ class Filters:
         rows = np.flatnonzero(plateau)
         ring = np.sort(np.delete(self._canvas.patches(pixels.index[rows], 1), 4, axis=1), axis=1)
         levels = np.array([ring[:, 5], ring[:, 7], pixels.brightest[rows]])
-        plateau[rows] = abs(levels - centre[rows]).max(0) < 0.35 * (centre[rows] - ring[:, 1])
+        # No hit fills the square out to any of these.
+        far = self._canvas.flat[
+            pixels.index[rows] + 8 * self._canvas.offsets(1)[[0, 2, 6, 8], None]
+        ]
+        gap = np.maximum(abs(levels - centre[rows]).max(0), np.fmin.reduce(abs(far - centre[rows])))
+        plateau[rows] = gap < 0.35 * (centre[rows] - ring[:, 1])
         return plateau
 
-    def _paper(self, index: Array, patches: Array, responses: Array, k: float) -> tuple[Candidates, Array]:
+    def _paper(
+        self, index: Array, patches: Array, responses: Array, k: float
+    ) -> tuple[Candidates, Array]:
         """Find each pixel's floor, and tell whether the paper's filter marks it."""
         photon, alpha = self._survey.photon(index), self._kernel.alpha
-        centre, gaps = patches[:, self._squares.centre].copy(), np.flatnonzero(np.isnan(responses[0]))
+        centre, gaps = (
+            patches[:, self._squares.centre].copy(),
+            np.flatnonzero(np.isnan(responses[0])),
+        )
         masked = np.isnan(patches[gaps][:, self._squares.steps == 1]).any(1)
         patches[gaps] = _without_gaps(patches[gaps])
         responses[:, gaps] = product(patches[gaps], self._bank[:, :9]).T

@@ -10,7 +10,7 @@ from .._parts.arrays import Array, in_strips
 from .._parts.background import measure_sky
 from .._parts.canvas import Canvas
 from .._parts.mesh import Boxes, Mesh
-from .._parts.noise import despike, measure_noise, measure_skew, quantile, roughness
+from .._parts.noise import despike, measure_noise, measure_skew, quantile, roughness, rounding_step
 from .options import Frame, Options
 
 # No measurement is this many sigma, and its square must not overflow float32.
@@ -122,10 +122,11 @@ def find_sky(frame: Frame, options: Options, *, from_differences: bool) -> Sky:
     rough = roughness(centre, neighbours, boxes)
     if frame.background is None:
         centre = centre - level.at(y[:, None], x)
+    step = rounding_step(_sample(frame, frame.data, y[:: len(y) // 64 + 1], x[:: len(x) // 64 + 1]))
     trials: list[Callable[[], Mesh | None]] = [
         lambda: _given_noise(frame, boxes, y, x),
-        lambda: measure_noise(rough, boxes, level.values) if from_differences else None,
-        lambda: measure_noise(centre, boxes, level.values),
+        lambda: measure_noise(rough, boxes, level.values, step) if from_differences else None,
+        lambda: measure_noise(centre, boxes, level.values, step),
         lambda: _rounding_noise(frame),
     ]
     noise = next(filter(None, (trial() for trial in trials)), None)
@@ -150,6 +151,10 @@ def _rounding_noise(frame: Frame) -> Mesh | None:
     values = frame.data[good if frame.mask is None else good & ~frame.mask]
     if not values.size or (span := float(values.max()) - float(values.min())) == 0:
         return None
-    # Whole numbers with no visible noise may still differ by one count.
+    # Whole counts with no visible noise may still differ by one, either way.
+    middle = np.median(values)
+    below, above = values[values < middle], values[values > middle]
     rounding = 0.5 if np.array_equal(values, np.round(values)) else 0.0
+    if below.size and above.size:
+        rounding = min(float(middle) - float(below.max()), float(above.min()) - float(middle))
     return Mesh(np.full((1, 1), max(1e-4 * span, rounding)), frame.data.shape)

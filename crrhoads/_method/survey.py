@@ -91,7 +91,7 @@ def survey_frame(sky: Sky, canvas: Canvas, camera: Camera, options: Options) -> 
         gain=gain,
         gain_known=known,
         saturation=saturation,
-        skew=float(np.clip(skew, 0, 0.5)),
+        skew=float(np.clip(skew, 0, 1)),
         seeing=seeing,
         psf=_choose_psf(seeing, options),
         usable_pixels=canvas.count_finite(),

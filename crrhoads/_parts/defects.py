@@ -65,7 +65,8 @@ def plateau_pixels(canvas: Canvas, psf: Psf) -> Array:
     around = canvas.patches(bright, min(int(1.5 * psf.major) + 1, MARGIN)) / flat[bright, None]
     # That is four times the area which a star has within 3% of its peak, and 4 pixels more.
     level = (abs(around - 1) < 0.03).sum(1) >= 4 + 0.14 * psf.minor * psf.major
-    return bright[level & ((around > 1.1).sum(1) <= 2) & (around < 0.3).any(1)]
+    flanked = ((around > 0.1) & (around < 0.8)).sum(1) >= 4
+    return bright[level & flanked & ((around > 1.1).sum(1) <= 2) & (around < 0.3).any(1)]
 
 
 def in_stars(canvas: Canvas, full: Array) -> Array:

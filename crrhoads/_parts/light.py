@@ -87,7 +87,7 @@ class LightModel:
             ceiling = np.maximum(seen.data - fit.model[more], 0)[at] + 2
             peak = np.minimum(peaks[more, best], np.where(seen.good[at], ceiling, np.inf))
             star = np.transpose([peak, self._squares.y[place], self._squares.x[place], 0 * peak])
-            fit = self._fitter.refine(seen, np.hstack([fit.parameters[more], star]))
+            fit = self._fitter.add_star(seen, fit[more], star)
         yield self._smoothed(rows, seen, fit)
 
     def _broad(self, seen: Evidence, fit: Fit) -> tuple[Array, Array]:

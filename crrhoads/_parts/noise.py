@@ -45,9 +45,21 @@ def clipped_variance(samples: Array) -> tuple[Array, Array]:
     return variance[..., 0], count[..., 0]
 
 
-def measure_noise(samples: Array, boxes: Boxes, sky: Array) -> Mesh | None:
+def rounding_step(samples: Array) -> float:
+    """
+    Return the smallest difference between samples.
+
+    Noise below the step of whole counts is far from Gaussian, and clipping removes most of it.
+    """
+    steps = np.diff(np.unique(samples[np.isfinite(samples)]))
+    return float(steps.min()) if len(steps) else 0.0
+
+
+def measure_noise(samples: Array, boxes: Boxes, sky: Array, least: float) -> Mesh | None:
     """
     Return the noise from a grid of zero-mean ``samples``, or None if they have none.
+
+    It is never under ``least``.
 
     An error of 2% in the noise changes the false-alarm rate by half, and one box is not
     measured that well. So the variance is fitted as a linear function of the ``sky`` in
@@ -64,7 +76,7 @@ def measure_noise(samples: Array, boxes: Boxes, sky: Array) -> Mesh | None:
     # At the border the median has fewer boxes of its own, and scatters more.
     border = ~ndimage.binary_erosion(np.ones(ratio.shape, bool))
     local = np.where(abs(local) > (1.5 + border) * error, local, 0)
-    return Mesh(np.sqrt(fitted * np.exp(local)), boxes.shape)
+    return Mesh(np.maximum(np.sqrt(fitted * np.exp(local)), least), boxes.shape)
 
 
 def _line(sky: Array, variance: Array, usable: Array, error: float) -> Array:

@@ -9,10 +9,12 @@ from .canvas import Canvas
 from .psf import Psf
 from .shapes import Shapes, find_peaks, fit_shapes
 
-# Hits can look like stars up to this FWHM, but they have no wings that can be measured.
-_WIDEST_HIT = 1.9
-# Anything narrower is a hot pixel or a hit; the pixel's own width is part of this FWHM.
-_NARROWEST_STAR = 1.27
+# Hits look like stars up to this FWHM, though they have no wings that can be measured.
+_WIDEST_HIT = 1.65
+# Under this FWHM, which includes the pixel's own width, no fit can tell wings from a rim.
+_NARROWEST_WINGED = 1.27
+# Anything narrower is a hot pixel or a hit.
+_NARROWEST_STAR = 1.05
 
 
 @dataclass(frozen=True)
@@ -65,15 +67,18 @@ def _stars(shapes: Shapes) -> Array | None:
     support = likeness @ trust
     # Stars share one shape. Galaxies and hits of one size come in many.
     strength = support * np.minimum(2 * support / (similar @ trust + 1e-9), 1) ** 2
-    narrow = shapes.minor < _WIDEST_HIT
-    hitlike = narrow & ((shapes.wings < 0.17) | (shapes.peak < 80))
+    narrow = shapes.minor < 1.9
+    winged = (shapes.wings > 0.17) & (shapes.peak > 80) & (shapes.minor > _NARROWEST_WINGED)
+    hitlike = (shapes.minor < _WIDEST_HIT) & ~winged
     others = strength[~hitlike].max(initial=0)
     believed = (trust > 0.15) & (support > np.maximum(0.3 * others, 0.3))
     # A few narrow spots beside a clear group of wider stars are hits, whatever their wings.
     believed &= ~narrow | (support > 2) | (others < 2.5)
     # Narrow Gaussian spots are stars only if the bright ones are all but identical.
     twins, weight = _likeness(shapes, 0.03)[0], quality * np.minimum(shapes.peak, 1000)
-    uniform = (twins @ quality > 2.5) & (twins @ weight > 0.35 * (similar @ weight))
+    uniform = (twins @ quality > np.where(shapes.minor > 1.45, 1.8, 2.8)) & (
+        twins @ weight > 0.35 * (similar @ weight)
+    )
     believed &= ~hitlike | (uniform & ((others < 2.5) | (strength > 8 * others)))
     if not believed.any():
         return None

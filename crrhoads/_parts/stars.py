@@ -1,6 +1,6 @@
 """A robust fit of the light around hits: a tilted plane and a few stars."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -120,21 +120,35 @@ class StarFitter:
         outlier *= 1 + (over | (chi2 < 6)) * spill / variance
         return variance, (seen.good & ~(seen.seeds & over)) / outlier
 
-    def refine(self, seen: Evidence, parameters: Array) -> Fit:
-        """Improve the parameters by reweighted Gauss-Newton steps."""
-        parameters = parameters.astype(np.float32)
-        matrix = np.empty((*parameters.shape, parameters.shape[1]))
-        rows, moving = np.arange(len(parameters)), seen
-        for slack in _SLACKS:
-            parameters[rows], matrix[rows], settled = self._step(moving, parameters[rows], slack)
-            if settled.all():
-                break
-            rows, moving = rows[~settled], moving[~settled]
+    def add_star(self, seen: Evidence, fit: Fit, star: Array) -> Fit:
+        """Return the fit with one more star, given a guess at its four parameters."""
+        parameters, slacks = np.hstack([fit.parameters, star], dtype=np.float32), _SLACKS
+        if parameters.shape[1] > 7:
+            # It is much cheaper to move the new star alone until it is nearly in place.
+            rest = replace(seen, data=seen.data - fit.starlight, sky_variance=fit.variance)
+            own = [0, 1, 2, -4, -3, -2, -1]
+            parameters[:, own] = self._descend(rest, parameters[:, own], slacks[:2])[0]
+            slacks = slacks[-2:]
+        parameters, matrix = self._descend(seen, parameters, slacks)
         model, starlight, slopes = self.evaluate(parameters)
         spread = np.linalg.inv(matrix).astype(np.float32) @ slopes
         doubt = np.maximum(np.einsum("nip,nip->np", spread, slopes), 0)
         variance, trust = self._weigh(seen, seen.data - model, starlight, 0.0)
         return Fit(parameters, model, starlight, variance, trust, doubt)
+
+    def _descend(
+        self, seen: Evidence, parameters: Array, slacks: tuple[float, ...]
+    ) -> tuple[Array, Array]:
+        """Take reweighted Gauss-Newton steps, dropping each fit as it settles."""
+        matrix = np.empty((*parameters.shape, parameters.shape[1]))
+        rows = np.arange(len(parameters))
+        for slack in slacks:
+            parameters[rows], matrix[rows], settled = self._step(seen, parameters[rows], slack)
+            if settled.all():
+                break
+            if settled.any():
+                rows, seen = rows[~settled], seen[~settled]
+        return parameters, matrix
 
     def _step(self, seen: Evidence, parameters: Array, slack: float) -> tuple[Array, Array, Array]:
         """Return better parameters, their precision matrices, and which fits have settled."""

@@ -159,3 +159,16 @@ def test_an_implausible_share_warns():
     frame = blank()
     with pytest.warns(CosmicRayWarning, match="implausible.*invar"):
         detect(frame, invar=np.full(frame.shape, 40.0), method="paper", psffwhm=5, sigclip=3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"sigclip": 3, "false_alarms": 1}, "sigclip has no effect"),
+        ({"kernel_scale": 1.3}, "wider than the stars"),
+        ({"psffwhm": 1}, "PSF given is undersampled"),
+    ],
+)
+def test_risky_options_warn(exposure, options, message):
+    with pytest.warns(CosmicRayWarning, match=message):
+        detect(exposure.ccd, **options)

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 
+import ccdproc
 import numpy as np
 import pytest
 from astropy import units as u
@@ -163,9 +164,12 @@ def test_planes_follow_their_own_image_and_the_rest_is_carried_over(clean, count
     assert (first[hit], after[1][2][hit]) == (False, counts[hit])
     np.testing.assert_array_equal(after[3][2] != 81, first)
     np.testing.assert_array_equal(after[4][2] != 9, second)
-    assert np.median(after[3][2][first]) == pytest.approx(
-        np.median(after[4][2][second]) ** 2, rel=0.1
-    )
+    for number, power, data, mask in ((3, 2, counts, quality.data > 0), (4, 1, counts[::-1], None)):
+        direct = crrhoads.cosmicray_rhoads(CCDData(data, unit="adu", mask=mask, meta={"GAIN": 2}))
+        hits = (first, second)[number - 3]
+        np.testing.assert_allclose(
+            after[number][2][hits], direct.uncertainty.array[hits] ** power, 1e-5
+        )
     np.testing.assert_array_equal(after[5][2], before[5][2] + 8 * first)
     np.testing.assert_array_equal(after[6][2], 8 * second)
     np.testing.assert_array_equal(after[7][2], before[7][2])
@@ -237,3 +241,16 @@ def test_the_output_has_format_1(clean, counts):
         "RHOADS METHOD SIGCLP FWHM FWHMBY ALPHA GAIN GAINOK NOISE FILL NITER NHITS NPIX FALSE"
     )
     assert {"CR" + key for key in f"{documented} WARN INPUT SETUP".split()} <= set(header)
+
+
+def test_a_section_left_by_ccdproc_is_ignored_and_a_small_one_is_noted(counts, expected, tmp_path):
+    ccd = CCDData(counts, unit="adu", meta=fits.Header({"GAIN": 2, "TRIMSEC": "[60:200,1:160]"}))
+    ccd.write(tmp_path / "raw.fits")
+    trimmed = ccdproc.trim_image(ccd)
+    del trimmed.meta["TRIM_IMAGE"]
+    trimmed.write(tmp_path / "trimmed.fits")
+    raw, trimmed = crrhoads.clean_files(tmp_path, tmp_path / "out")
+    assert raw["warnings"].startswith("Only 70% of the image")
+    assert (trimmed["pixels"], trimmed["warnings"]) == (expected.mask.sum(), "")
+    again = crrhoads.clean_files(tmp_path / "out" / "trimmed.fits", tmp_path / "again")
+    assert "cleaned before" in again["warnings"][0]

@@ -115,3 +115,27 @@ def test_odd_shapes(method, shape):
     mask = crrhoads.cosmicray_rhoads(frame, method=method)[1]
     assert mask[shape[0] // 2, shape[1] // 2]
     assert mask.sum() <= 2
+
+
+@pytest.mark.parametrize("size", [(2, 8), (2, 30), (12, 2), (3, 12), (5, 5)])
+@pytest.mark.parametrize("height", [300, 30_000])
+def test_perfectly_flat_hits_are_not_taken_for_steps_or_saturation(size, height):
+    frame, where = blank(), np.s_[50 : 50 + size[0], 50 : 50 + size[1]]
+    frame[where] += height
+    assert crrhoads.cosmicray_rhoads(frame, psffwhm=5)[1][where].all()
+
+
+@both
+@pytest.mark.parametrize("scale", [1, 1 / 300])
+@pytest.mark.parametrize("noise", [0.2, 0.35, 0.5, 0.8])
+def test_noise_finer_than_the_counts_is_not_flagged(method, noise, scale):
+    frame = np.round(np.random.default_rng(0).normal(100, noise, (256, 256)))
+    frame[40, 50] += 100
+    mask = crrhoads.cosmicray_rhoads(frame * scale, method=method)[1]
+    assert mask[40, 50]
+    assert mask.sum() <= 3
+
+
+@pytest.mark.parametrize("sky", [0.02, 0.3])
+def test_a_photon_starved_sky_is_not_flagged(sky):
+    assert crrhoads.detect(blank((256, 256), sky=sky, readnoise=0)).crmask.sum() <= 5

@@ -65,3 +65,12 @@ def test_hits_alone_are_not_taken_for_stars(seed):
 
 def test_no_stars():
     assert crrhoads.detect(blank()).fwhm_source == "fallback"
+
+
+@pytest.mark.parametrize(("fwhm", "count"), [(1.0, 16), (1.4, 4), (1.7, 2), (1.7, 1)])
+def test_a_few_undersampled_stars_are_recognised_and_kept(fwhm, count):
+    light, y, x = star_grid(fwhm, np.geomspace(20_000, 3000, count), border=40)
+    frame = observe(light)
+    frame[5::10, 5::30] += 1500 * (light[5::10, 5::30] < 1)
+    with pytest.warns(crrhoads.CosmicRayWarning, match="are undersampled"):
+        assert not crrhoads.detect(frame).crmask[y, x].any()

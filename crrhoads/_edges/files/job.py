@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import ChainMap
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from astropy.io import fits
 
 from ..._method.cautions import cautions
 from ..._method.options import Frame, Options
-from ..._method.run import replacements, run
+from ..._method.run import Outcome, replacements, run
 from ..._parts.arrays import Array
 from .. import pictures, record
 from ..camera import parse_camera
@@ -133,20 +134,27 @@ def _clean_image(hdus: list[Hdu], image: layout.Image, target: Path, settings: S
     result = _extension("CRMASK", crmask, like=hdu)
     result.set("CRFORMAT", FORMAT, "Version of this output format")
     result.set("CRSCIHDU", image.number, "HDU that these hits are in, counted from 0")
+    notes = [*cautions(outcome, options), *_notes(hdus, hdu, outcome)]
     for key, card in record.cards(outcome, options).items():
         hdu.set(key, *card)
         result.set(key, *card)
-    result.set("CRWARN", " ".join([*cautions(outcome, options), *_omissions(hdus, hdu, frame)]))
+    result.set("CRWARN", " ".join(notes))
     return result
 
 
-def _omissions(hdus: list[Hdu], hdu: Hdu, frame: Frame) -> list[str]:
-    """Return a note of anything that a user could wrongly take to have been searched."""
-    searched = frame.data.size if frame.mask is None else np.count_nonzero(~frame.mask)
-    share = searched / np.prod(image_shape(hdu))
-    notes = [f"DATASEC and the masks leave {share:.0%} of the image to search."] * int(share < 0.5)
-    cubes = [n for n, h in enumerate(hdus) if len(image_shape(h)) > 2 and layout.is_science(h)]
-    return notes + [f"HDU {number} is a cube and was not cleaned." for number in cubes]
+def _notes(hdus: list[Hdu], hdu: Hdu, outcome: Outcome) -> Iterator[str]:
+    """Yield a note of anything that a user could wrongly take to have been searched."""
+    share = outcome.survey.usable_pixels / np.prod(image_shape(hdu))
+    if share < 0.8:
+        yield (
+            f"Only {share:.0%} of the image was searched. Check DATASEC and TRIMSEC, any NaN, "
+            "and that mask planes hold 0 at good pixels."
+        )
+    if "CRRHOADS" in hdu:
+        yield "The image had been cleaned before; the earlier hits are in the earlier CRMASK."
+    for number, other in enumerate(hdus):
+        if len(image_shape(other)) > 2 and layout.is_science(other):
+            yield f"HDU {number} is a cube and was not cleaned."
 
 
 def _bits(values: Array) -> Array:

@@ -13,15 +13,27 @@ from .plane import image_shape
 # Words in an extension's name. An error plane holds this power of the standard deviation.
 _ERRORS = {
     **dict.fromkeys(["ERR", "ERROR", "ERRORS", "SIGMA", "STDDEV", "RMS", "UNCERT"], 1),
+    **dict.fromkeys(["UNCERTAINTY", "ERRS", "NOISE"], 1),
     **dict.fromkeys(["VAR", "VARIANCE", "STAT"], 2),
     **dict.fromkeys(["IVAR", "INVVAR"], -2),
 }
 _UTYPES = {"StdDevUncertainty": 1, "VarianceUncertainty": 2, "InverseVariance": -2}
-_MASKS = {"DQ", "MASK", "BPM", "QUAL", "QUALITY"}
+_MASKS = {"DQ", "MASK", "BPM", "BADPIX", "BADMASK", "QUAL", "QUALITY"}
 _OTHERS = {
     *("CRMASK", "OBJMASK", "FLAGS", "WHT", "WEIGHT", "WEIGHTS", "CON", "CTX", "SAMP", "TIME"),
     *("SKY", "SKYFIT", "BKG", "BACKGROUND", "MODEL", "PSF", "PSFIMAGE", "WAVE", "WAVELENGTH"),
-    *("THUMBNAIL", "PREVIEW", "WCSDVARR", "IMARR", "EXPMAP", "AREA", "SEGMAP"),
+    *(
+        "THUMBNAIL",
+        "PREVIEW",
+        "WCSDVARR",
+        "IMARR",
+        "EXPMAP",
+        "AREA",
+        "INVERR",
+        "FLAG",
+        "WGT",
+        "SEGMAP",
+    ),
 }
 _SCIENCE = {"SCI", "SCIENCE"}
 _UNITS = {
@@ -136,7 +148,8 @@ def unit_of(header: Mapping[str, Any]) -> u.UnitBase:
 def exposed_region(hdu: Hdu) -> tuple[slice, slice]:
     """Return DATASEC, or else TRIMSEC. One that does not fit is left from before a trim."""
     height, width = image_shape(hdu)
-    for key in ("DATASEC", "TRIMSEC"):
+    # ccdproc notes that it has trimmed a frame, but leaves the sections as they were.
+    for key in () if "TRIMIM" in hdu else ("DATASEC", "TRIMSEC"):
         match = re.match(r"\[(\d+):(\d+),(\d+):(\d+)", str(hdu.get(key)).replace(" ", ""))
         if match:
             (x1, x2), (y1, y2) = (sorted(map(int, match.group(n, n + 1))) for n in (1, 3))
