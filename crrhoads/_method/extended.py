@@ -33,7 +33,7 @@ def find(
         flat[hits.index] = original
         found = judge(seeds)
         new = found.index[~among(found.index, hits.index)]
-        hits = Hits.merge(hits[~among(hits.index, found.index)], found)
+        hits = hits.updated(found)
         original = flat[hits.index]
         # Erring high keeps an uncertain fill from making its neighbours look sharp.
         flat[hits.index] = hits.fill + hits.error

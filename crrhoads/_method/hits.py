@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._parts.arrays import Array, Batch, firsts
+from .._parts.arrays import Array, Batch, among, firsts
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,15 @@ class Hits(Batch):
             surest = np.fmin.reduceat(error, np.flatnonzero(starts))
             order = order[~(error > surest[np.cumsum(starts) - 1])]
         return joined[order[firsts(joined.index[order])]]
+
+    def updated(self, newer: "Hits") -> "Hits":
+        """Return these hits with others added, whose fills replace any that are here."""
+        if not len(self):
+            return newer
+        kept = self[~among(self.index, newer.index)]
+        places = np.searchsorted(kept.index, newer.index)
+        columns = zip(vars(kept).values(), vars(newer).values(), strict=True)
+        return Hits(*(np.insert(old, places, new) for old, new in columns))
 
     def __len__(self) -> int:
         return len(self.index)

@@ -42,7 +42,7 @@ def find(
         canvas.flat[index[passed]] = 0
         usable[y[passed], x[passed]] = False
         sky = np.zeros(passed.sum())
-        hits = Hits.merge(hits, Hits(index[passed], sky, sky + 1, significance[passed]))
+        hits = hits.updated(Hits(index[passed], sky, sky + 1, significance[passed]))
     return hits, iteration
 
 

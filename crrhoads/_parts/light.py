@@ -93,14 +93,14 @@ class LightModel:
     def _broad(self, seen: Evidence, fit: Fit) -> tuple[Array, Array]:
         """Return the residual cut down to what is wide enough to be light, and its weight."""
         residual = seen.data - fit.model
-        if seen.good.all():
-            wide = self._squares.opening(np.maximum(residual, 0)) * self._lift
-        else:
+        wide = self._squares.opening(np.maximum(residual, 0)) * self._lift
+        if len(rows := np.flatnonzero(~seen.good.all(1))):
             # Missing pixels may hide a star's peak, and its flank rises steeply towards them.
-            missing = self._squares.count(~seen.good)
-            wide = np.maximum(residual, ~seen.good * np.float32(1e9))
-            wide = self._squares.opening(wide, seen.good & (missing < 5))
-            wide = wide * self._lift + (missing > 0) * 15 * np.maximum(wide - 1.5, 0)
+            good = seen.good[rows]
+            missing = self._squares.count(~good)
+            cut = np.maximum(residual[rows], ~good * np.float32(1e9))
+            cut = self._squares.opening(cut, good & (missing < 5))
+            wide[rows] = cut * self._lift + 15 * np.maximum(cut - 1.5, 0) * (missing > 0)
         broad = np.minimum(residual, wide + 2 * np.sqrt(fit.variance))
         hit = seen.seeds & (residual > 0)
         rim = np.square(self._squares.dilate(residual - broad * ~hit)) * (_RIM**2 / fit.variance)

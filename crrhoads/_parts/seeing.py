@@ -74,6 +74,8 @@ def _stars(shapes: Shapes) -> Array | None:
     believed = (trust > 0.15) & (support > np.maximum(0.3 * others, 0.3))
     # A few narrow spots beside a clear group of wider stars are hits, whatever their wings.
     believed &= ~narrow | (support > 2) | (others < 2.5)
+    # A narrow streak is a track.
+    believed &= ~narrow | (shapes.major < 3 * shapes.minor)
     # Narrow Gaussian spots are stars only if the bright ones are all but identical.
     twins, weight = _likeness(shapes, 0.03)[0], quality * np.minimum(shapes.peak, 1000)
     uniform = (twins @ quality > np.where(shapes.minor > 1.45, 1.8, 2.8)) & (

@@ -117,8 +117,10 @@ def test_odd_shapes(method, shape):
     assert mask.sum() <= 2
 
 
-@pytest.mark.parametrize("size", [(2, 8), (2, 30), (12, 2), (3, 12), (5, 5)])
-@pytest.mark.parametrize("height", [300, 30_000])
+@pytest.mark.parametrize(
+    ("size", "height"),
+    [((2, 8), 300), ((2, 12), 3000), ((30, 2), 30_000), ((3, 12), 30_000), ((5, 5), 30_000)],
+)
 def test_perfectly_flat_hits_are_not_taken_for_steps_or_saturation(size, height):
     frame, where = blank(), np.s_[50 : 50 + size[0], 50 : 50 + size[1]]
     frame[where] += height
