@@ -126,7 +126,7 @@ def table_1() -> None:
     save("paper-table1", rows)
     gap = abs(ours - theirs)
     agreement = {
-        "Cells whose being zero agrees": f"{np.sum((ours == 0) == (theirs == 0))} of {gap.size}",
+        "Cells that agree on zero or not": f"{np.sum((ours == 0) == (theirs == 0))} of {gap.size}",
         "Mean absolute difference": f"{gap.mean():.3f}",
         "The same, without the zeros": f"{gap[theirs > 0].mean():.3f}",
         "Largest difference": f"{gap.max():.2f}",

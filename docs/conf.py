@@ -28,7 +28,7 @@ plot_rcparams = {"figure.constrained_layout.use": True}
 plot_apply_rcparams = True
 html_title = project
 html_sidebars = {"**": []}
-html_theme_options.update(header_links_before_dropdown=4)  # noqa: F405
+html_theme_options.update(header_links_before_dropdown=3)  # noqa: F405
 html_math_renderer = "mathml"
 
 

@@ -23,7 +23,11 @@ def _contours(y: np.ndarray, values: np.ndarray, levels: list[float], label: str
     places = []
     for path in lines.get_paths():
         share = (path.vertices - [XI[0], y.min()]) / [np.ptp(XI), np.ptp(y)]
-        places.append(path.vertices[np.prod(share * (1 - share), axis=1).argmax()])
+        places.append(
+            path.vertices[
+                np.minimum(np.prod(share * (1 - share), axis=1), share[:, 0] ** 4 * 40).argmax()
+            ]
+        )
     axes.clabel(lines, fmt="%g", fontsize=8, manual=places, inline_spacing=1)
     axes.set(xlabel=XI_LABEL, ylabel=label)
     return axes
@@ -36,10 +40,13 @@ def _shade_invalid(axes: Axes) -> None:
 def figure_1() -> None:
     """Draw the efficiency against seeing and alpha."""
     alpha = np.linspace(0, 0.5, 400)[:, None]
-    efficiency = theory.efficiency(XI, alpha)
+    # The closed form has no meaning, and no real value, deep inside the hatched region.
+    with np.errstate(invalid="ignore"):
+        efficiency = theory.efficiency(XI, alpha)
     levels = [0.98, 0.95, 0.90, 0.85, 0.80, 0.75, 0.667, 0.50, 0.25, 0]
     axes = _contours(alpha, efficiency, levels, r"Weight of the delta function, $\alpha$")
-    axes.contourf(XI, alpha.ravel(), efficiency, [-2, 0], colors="none", hatches=["xx"])
+    axes.fill_between(XI, 1 / (2 * np.pi * XI**2), facecolor="none", hatch="xx", linewidth=0)
+    axes.set(xlim=(XI[0], XI[-1]), ylim=(0, 0.5))
 
 
 def figure_2() -> None:

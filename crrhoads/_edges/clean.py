@@ -62,7 +62,7 @@ def cosmicray_rhoads(
         The threshold, in standard deviations of the filtered sky: the paper's *k*.
     sigfrac : float, optional
         The neighbours of a hit are tested at ``sigfrac * sigclip``. The default is 0.5,
-        or no lower threshold at all for ``method="paper"``.
+        but 0.8 around a lone pixel, and 1 for ``method="paper"``.
     objlim, sepmed, fsmode, psfsize : optional
         L.A.Cosmic's own. Setting one warns that it has no effect.
     gain : float or `~astropy.units.Quantity`, optional

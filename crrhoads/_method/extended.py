@@ -8,7 +8,7 @@ from .._parts.canvas import Canvas
 from .._parts.defects import dead_pixels, in_stars, on_long_lines, plateau_pixels
 from .._parts.kernel import Kernel
 from .hits import Hits
-from .judge import CONFIRM, SIGFRAC, Judge
+from .judge import CONFIRM, FOLLOW, Judge
 from .options import Options
 from .seeds import SLACK, Filters
 from .survey import Survey
@@ -53,7 +53,7 @@ def false_alarm_rate(survey: Survey, kernel: Kernel, k: float, options: Options)
     value = likeness * (k + 1 / k) + survey.skew * (likeness**2 - likeness**4) * k**2 / 2
     margin = value - max(CONFIRM * k, k - SLACK)
     confirmed = float(special.ndtr(margin / np.sqrt(1 - likeness**2)))
-    growth = 8 * survey.tail((options.sigfrac or SIGFRAC) * k)
+    growth = 8 * survey.tail((options.sigfrac or FOLLOW) * k)
     return survey.tail(k, kernel) * confirmed * (1 + growth)
 
 

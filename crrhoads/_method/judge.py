@@ -18,9 +18,10 @@ _CELL = 7
 _DENSE, _TILE = 0.06, 13
 # Shares of the threshold. A seed has passed it once, so the model need only not explain it away.
 CONFIRM = 0.7
-# A track is followed for three pixels at this share, and its rim taken at the next.
-_FOLLOW = 0.8
-SIGFRAC = 0.5
+# A track is followed for three pixels at this share.
+FOLLOW = 0.8
+# Its rim is taken at this one. A lone pixel has shown no spread, so by default it gets no rim.
+_RIM = 0.5
 
 
 class Judge:
@@ -28,7 +29,7 @@ class Judge:
 
     def __init__(self, canvas: Canvas, survey: Survey, k: float, options: Options, seeds: int):
         self._canvas, self._survey, self._workers = canvas, survey, options.workers
-        self._k, self._neighbour_k = k, k * (options.sigfrac or SIGFRAC)
+        self._k, self._sigfrac = k, options.sigfrac
         dense = seeds > _DENSE * survey.usable_pixels
         self._cell, self._group = (_TILE, into_tiles) if dense else (_CELL, into_cells)
         margin = max(round(1.1 * survey.psf.minor), 4)
@@ -73,8 +74,10 @@ class Judge:
         if light.model.shape[1] > 1:
             # On a source, a modest excess that is also broad is a flaw in the model.
             hit &= (z > 2 * self._k) | (z - squares.opening(np.maximum(z, 0)) > 0.5 * self._k)
-        hit = squares.spread(hit, zone & (z > max(_FOLLOW * self._k, self._neighbour_k)), 3)
-        hit = squares.spread(hit, zone & (z > self._neighbour_k), 1)
+        rim_k = (self._sigfrac or _RIM) * self._k
+        hit = squares.spread(hit, zone & (z > max(FOLLOW * self._k, rim_k)), 3)
+        wide = hit if self._sigfrac else hit & (squares.count(hit) > 1)
+        hit |= squares.spread(wide, zone & (z > rim_k), 1)
         at = np.divmod(np.flatnonzero(hit), squares.size)
         index = centres[rows[at[0]]] + self._canvas.offsets(squares.radius)[at[1]]
         fill, error = (np.broadcast_to(v, hit.shape)[at] for v in (light.model, light.error))

@@ -17,7 +17,7 @@ _SPILL = 0.04
 _SOFT_SPILL = 0.25
 # The share by which a new star may be wrong, at each step, before a pixel is distrusted.
 # Starting large keeps a poor first guess from rejecting the star's own core.
-_SLACKS = (0.4, 0.25, 0.12, 0.06, 0.03)
+_SLACKS: tuple[float, ...] = (0.4, 0.25, 0.12, 0.06, 0.03)
 # The columns of the parameters: a level and two slopes, then four for each star.
 _PEAKS, _YS, _XS, _LOG_WIDTHS = (slice(first, None, 4) for first in range(3, 7))
 

@@ -117,7 +117,7 @@ def test_thresholds_have_their_effect(exposure, reference):
         return detect(exposure.ccd.data, **options).crmask.sum()
 
     assert flagged(sigclip=8) < reference.sum() < flagged(sigclip=3.5)
-    assert flagged(sigfrac=1) < flagged(sigfrac=0.5) == reference.sum() < flagged(sigfrac=0.2)
+    assert flagged(sigfrac=1) < reference.sum() <= flagged(sigfrac=0.5) < flagged(sigfrac=0.2)
     assert flagged(kernel_scale=0.6) < reference.sum()
     assert detect(exposure.ccd.data, niter=1).iterations == 1
 

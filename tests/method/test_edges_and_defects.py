@@ -61,16 +61,14 @@ def test_stars_cut_by_the_edge_or_a_mask_are_left_alone(offset, wings):
 
 
 @both
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(20))
 def test_a_dark_frame_gives_exactly_its_thirty_pixels(method, seed):
     rng = np.random.default_rng(seed)
     frame, hits = rng.normal(0, 5.3, (100, 100)), np.zeros((100, 100), bool)
     hits.flat[rng.choice(10_000, 30, replace=False)] = True
     frame[hits] += rng.uniform(100, 2000, 30)
     mask = crrhoads.cosmicray_rhoads(frame, sigclip=5.9, method=method)[1]
-    assert mask[hits].all()
-    # A neighbour passes half the threshold by chance in one frame of three.
-    assert np.all(frame[mask & ~hits] > 2.8 * 5.3)
+    np.testing.assert_array_equal(mask, hits)
 
 
 @both
