@@ -1,7 +1,7 @@
 """The true light around hits: flat sky where that will do, else stars and a smooth remainder."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -77,7 +77,8 @@ class LightModel:
             significance, peaks, places = self._fitter.match(broad, clear / fit.variance)
             more = significance.max(1) > (_NEXT_STAR if stars else _FIRST_STAR)
             if not more.all():
-                yield self._smoothed(rows[~more], seen[~more], fit[~more])
+                light = self._smoothed(rows[~more], seen[~more], fit[~more])
+                yield self._doubting(light, significance[~more], peaks[~more], places)
             if not more.any():
                 return
             best = significance[more].argmax(1)
@@ -89,6 +90,13 @@ class LightModel:
             star = np.transpose([peak, self._squares.y[place], self._squares.x[place], 0 * peak])
             fit = self._fitter.add_star(seen, fit[more], star)
         yield self._smoothed(rows, seen, fit)
+
+    def _doubting(self, light: Light, significance: Array, peaks: Array, places: Array) -> Light:
+        """Widen the error by the likeliest star that was too faint to fit, if it may be real."""
+        best = np.arange(len(peaks)), significance.argmax(1)
+        y, x = (axis - axis[places[best[1]], None] for axis in (self._squares.y, self._squares.x))
+        star = (peaks[best] * (significance[best] > 3))[:, None] * self._psf.at(y, x)
+        return replace(light, error=np.hypot(light.error, 0.5 * star))
 
     def _broad(self, seen: Evidence, fit: Fit) -> tuple[Array, Array]:
         """Return the residual cut down to what is wide enough to be light, and its weight."""
@@ -144,5 +152,5 @@ class LightModel:
         # The more of a star is hidden, and the sharper it is, the more a hit can pass for it.
         hidden = np.square(np.maximum(1 - blur(trust, sigma) / (2 * np.pi * sigma**2), 0))
         guessed = fit.starlight * (0.003 + hidden * (0.2 / self._psf.minor**2))
-        fitted = fit.doubt / fit.variance + 2 * misfit
-        return np.sqrt(fitted * noise + 0.55 * smooth + np.square(guessed))
+        fitted = 0.9 * fit.doubt / fit.variance + 2 * misfit
+        return np.sqrt(fitted * noise + 0.45 * smooth + np.square(guessed))
