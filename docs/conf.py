@@ -21,6 +21,7 @@ intersphinx_mapping.update(  # noqa: F405
     ccdproc=("https://ccdproc.readthedocs.io/en/stable/", None),
     photutils=("https://photutils.readthedocs.io/en/stable/", None),
 )
+autodoc_default_options = {"no-value": True}
 automodapi_inheritance_diagram = False
 plot_formats = [("png", 100)]
 plot_html_show_formats = plot_html_show_source_link = False
