@@ -92,7 +92,7 @@ def parse_camera(
         full_well = None
     elif full_well and kind == u.electron:
         full_well *= stated_gain or 1
-    if gain and conversion and conversion.unit == u.electron:
+    if conversion and conversion.unit == u.electron:
         seconds: float | None = 1.0
     else:
         seconds = 1.0 if per == u.one else header_number(header, EXPOSURE_KEYS)

@@ -9,13 +9,11 @@ from astropy import units as u
 from astropy.nddata import CCDData, StdDevUncertainty
 from astropy.utils.masked import Masked
 
-from .._method.cautions import cautions
-from .._method.run import Outcome, replacements, run
+from .._method.run import Outcome, replacements
 from .._parts.arrays import Array
 from . import record, uncertainty
 from .options import PSFBETA
 from .request import Request, parse_request
-from .warning import warn
 
 
 def cosmicray_rhoads(
@@ -147,9 +145,7 @@ def cosmicray_rhoads(
         del settings[name]
     request = parse_request(ccd, **settings)
     keywords = record.requested_keywords(add_keyword) if isinstance(ccd, CCDData) else {}
-    outcome = run(request.frame, request.camera, request.options)
-    for caution in cautions(outcome, request.options):
-        warn(caution)
+    outcome = request.run()
     if verbose:
         log.info(record.describe(record.cards(outcome, request.options)))
 

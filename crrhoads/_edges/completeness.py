@@ -9,14 +9,12 @@ from astropy.nddata import CCDData
 from astropy.table import Table
 from numpy.typing import ArrayLike
 
-from .._method.cautions import cautions
 from .._method.run import Outcome, run
 from .._parts import scenery
 from .._parts.arrays import Array
 from . import checks, pictures
 from .request import Request, parse_request
 from .uncertainty import as_float
-from .warning import warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -93,9 +91,7 @@ def completeness(
         checks.number("length", length, above=-1e-300, most=100),
         checks.count("count", count),
     )
-    plain = run(request.frame, request.camera, request.options)
-    for caution in cautions(plain, request.options):
-        warn(caution)
+    plain = request.run()
     if charges is None:
         threshold = plain.sigclip * plain.survey.sky.typical_noise * (1 + length)
         charges = threshold * 2 ** np.linspace(-1, 2, 13)

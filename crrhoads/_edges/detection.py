@@ -8,12 +8,10 @@ import numpy as np
 from astropy.nddata import CCDData
 from astropy.table import Table
 
-from .._method.cautions import cautions
-from .._method.run import METHODS, Outcome, run
+from .._method.run import METHODS, Outcome
 from .._parts.arrays import Array
 from . import pictures, record
 from .request import Request, parse_request
-from .warning import warn
 
 
 def _locked(array: Array) -> Array:
@@ -149,9 +147,7 @@ def detect(ccd: CCDData | np.ndarray, **options: Any) -> Detection:
     (4, 'measured')
     """
     request = parse_request(ccd, **options)
-    outcome = run(request.frame, request.camera, request.options, keep_residual=True)
-    for caution in cautions(outcome, request.options):
-        warn(caution)
+    outcome = request.run(keep_residual=True)
     return as_detection(request, outcome)
 
 

@@ -8,7 +8,9 @@ from astropy import units as u
 from astropy.nddata import CCDData, NDUncertainty, VarianceUncertainty
 from astropy.utils.exceptions import AstropyDeprecationWarning
 
+from .._method.cautions import cautions
 from .._method.options import Camera, Frame, Options
+from .._method.run import Outcome, run
 from .._parts.arrays import Array
 from . import checks
 from .camera import Conversion, parse_camera
@@ -25,6 +27,13 @@ class Request:
     options: Options
     unit: u.UnitBase | None
     conversion: Conversion | None
+
+    def run(self, *, keep_residual: bool = False) -> Outcome:
+        """Find the hits, and warn of any doubt about them."""
+        outcome = run(self.frame, self.camera, self.options, keep_residual=keep_residual)
+        for caution in cautions(outcome, self.options):
+            warn(caution)
+        return outcome
 
 
 def parse_request(

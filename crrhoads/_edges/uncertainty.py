@@ -8,15 +8,15 @@ from .._method.survey import Survey
 from .._parts.arrays import Array, in_strips
 
 # The power of the standard deviation that each form holds.
-_POWERS = {StdDevUncertainty: 1, VarianceUncertainty: 2, InverseVariance: -2}
+POWERS = {StdDevUncertainty: 1, VarianceUncertainty: 2, InverseVariance: -2}
 
 
 def power_of(uncertainty: NDUncertainty) -> int:
     """Return the power of the standard deviation that an uncertainty holds."""
-    for form, power in _POWERS.items():
+    for form, power in POWERS.items():
         if isinstance(uncertainty, form):
             return power
-    names = ", ".join(form.__name__ for form in _POWERS)
+    names = ", ".join(form.__name__ for form in POWERS)
     raise TypeError(f"The uncertainty of ccd must be one of {names}.")
 
 

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import hashlib
 import io
+import math
 import os
 import uuid
 import zlib
@@ -84,10 +85,7 @@ def parse(stream: BinaryIO, max_bytes: float) -> tuple[list[Hdu], bytes]:
 
 
 def _unpacked_size(hdu: Hdu) -> int:
-    size = 4 * (hdu.get("ZIMAGE") is True)
-    for length in hdu.axes("Z") if size else ():
-        size *= length
-    return size
+    return 4 * math.prod(hdu.axes("Z")) if hdu.is_compressed else 0
 
 
 def _read_cards(stream: BinaryIO, block: bytes, number: int) -> list[bytes]:

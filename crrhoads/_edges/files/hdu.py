@@ -75,6 +75,11 @@ class Hdu(Mapping[str, Any]):
         place = len(self.cards) if place is None else place
         self.cards[place:place] = lines
 
+    @property
+    def is_compressed(self) -> bool:
+        """Whether this is a tile-compressed image."""
+        return self.get("ZIMAGE") is True
+
     def axes(self, prefix: str = "") -> list[int]:
         """Return the lengths of the axes in FITS order; the prefix Z gives a compressed image's."""
         count = self.whole(f"{prefix}NAXIS")

@@ -20,7 +20,7 @@ from ..detection import as_detection
 from ..request import Request
 from . import disk, layout
 from .hdu import Hdu
-from .plane import Plane, image_shape, is_compressed, packed, stored_shape
+from .plane import Plane, image_shape, packed, stored_shape
 from .summary import Row, printable
 
 FORMAT = 1
@@ -163,7 +163,7 @@ def _bits(values: Array) -> Array:
 
 def _extension(name: str, mask: Array, like: Hdu) -> Hdu:
     mask = mask.reshape(stored_shape(like))
-    hdu = packed(mask) if is_compressed(like) else disk.from_astropy(fits.ImageHDU(mask))
+    hdu = packed(mask) if like.is_compressed else disk.from_astropy(fits.ImageHDU(mask))
     hdu.set("EXTNAME", name)
     return hdu
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from astropy import units as u
 
+from ..uncertainty import POWERS
 from .hdu import Hdu
 from .plane import image_shape
 
@@ -17,7 +18,7 @@ _ERRORS = {
     **dict.fromkeys(["VAR", "VARIANCE", "STAT"], 2),
     **dict.fromkeys(["IVAR", "INVVAR"], -2),
 }
-_UTYPES = {"StdDevUncertainty": 1, "VarianceUncertainty": 2, "InverseVariance": -2}
+_UTYPES = {form.__name__: power for form, power in POWERS.items()}
 _MASKS = {"DQ", "MASK", "BPM", "BADPIX", "BADMASK", "QUAL", "QUALITY"}
 _OTHERS = {
     *("CRMASK", "OBJMASK", "FLAGS", "WHT", "WEIGHT", "WEIGHTS", "CON", "CTX", "SAMP", "TIME"),

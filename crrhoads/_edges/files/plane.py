@@ -19,16 +19,11 @@ _PACKING = re.compile(
 _FORM = re.compile(r"ZIMAGE|ZBITPIX|ZNAXIS\d*|ZBLANK")
 
 
-def is_compressed(hdu: Hdu) -> bool:
-    """Tell whether an HDU is a tile-compressed image."""
-    return hdu.get("ZIMAGE") is True
-
-
 def stored_shape(hdu: Hdu) -> tuple[int, ...]:
     """Return the shape of an HDU's image, which is empty if it has none."""
-    if not is_compressed(hdu) and hdu.get("XTENSION", "IMAGE") not in ("IMAGE", "IUEIMAGE"):
+    if not hdu.is_compressed and hdu.get("XTENSION", "IMAGE") not in ("IMAGE", "IUEIMAGE"):
         return ()
-    shape = tuple(hdu.axes("Z" if is_compressed(hdu) else "")[::-1])
+    shape = tuple(hdu.axes("Z" if hdu.is_compressed else "")[::-1])
     return shape if all(shape) else ()
 
 
@@ -42,7 +37,7 @@ class Plane:
 
     def __init__(self, hdu: Hdu):
         self._hdu = hdu
-        if is_compressed(hdu):
+        if hdu.is_compressed:
             stored = _unpack(hdu)
         else:
             count = int(np.prod(stored_shape(hdu)))
@@ -79,7 +74,7 @@ class Plane:
             if self._blank is not None:
                 stored[stored == self._blank] += 1 if self._blank < limits.max else -1
         self._stored[y, x] = stored
-        if is_compressed(self._hdu) and len(y):
+        if self._hdu.is_compressed and len(y):
             _repack(self._hdu, self._stored.reshape(stored_shape(self._hdu)))
 
 
