@@ -21,7 +21,7 @@ from astropy.io import fits
 from astropy.nddata import CCDData
 
 import crrhoads
-from crrhoads._edges import clean
+from crrhoads._api import clean
 from crrhoads._method import judge, run, seeds, sky
 
 from .tables import save

@@ -3,14 +3,14 @@
 from importlib.resources import files
 
 from . import theory
-from ._edges.clean import cosmicray_rhoads
-from ._edges.completeness import Completeness, completeness
-from ._edges.detection import Detection, detect
-from ._edges.files.batch import clean_files
-from ._edges.pictures import plot_detection
-from ._edges.record import VERSION
-from ._edges.simulation import Simulation, simulate
-from ._edges.warning import CosmicRayWarning
+from ._api.clean import cosmicray_rhoads
+from ._api.completeness import Completeness, completeness
+from ._api.detection import Detection, detect
+from ._api.record import VERSION
+from ._api.warning import CosmicRayWarning
+from ._fits.batch import clean_files
+from ._plots.pictures import plot_detection
+from ._simulate.simulation import Simulation, simulate
 
 __version__ = VERSION
 __citation__ = files(__name__).joinpath("CITATION.bib").read_text(encoding="utf-8")

@@ -1,6 +1,6 @@
 """Lets ``python -m crrhoads`` stand for the ``crrhoads`` command."""
 
-from ._edges.cli import main
+from ._cli import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from crrhoads._parts import scenery
 from crrhoads._parts.canvas import Canvas
+from crrhoads._simulate import scenery
 
 SKY = 400.0
 SIGMA = np.sqrt(SKY + 25)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage, special
 
-from .._parts.arrays import Array, among
+from .._arrays import Array, among
 from .._parts.canvas import Canvas
 from .._parts.defects import dead_pixels, in_stars, on_long_lines, plateau_pixels
 from .._parts.kernel import Kernel

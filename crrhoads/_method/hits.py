@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._parts.arrays import Array, Batch, among, firsts
+from .._arrays import Array, Batch, among, firsts
 
 
 @dataclass(frozen=True)

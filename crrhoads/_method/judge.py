@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._parts.arrays import CACHE_PIXELS, Array, in_pieces
+from .._arrays import CACHE_PIXELS, Array, in_pieces
 from .._parts.canvas import MARGIN, Canvas
 from .._parts.groups import into_cells, into_tiles
 from .._parts.light import Light, LightModel

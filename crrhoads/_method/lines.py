@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._parts.arrays import Array, Batch
+from .._arrays import Array, Batch
 from .._parts.psf import NO_WINGS, Psf, moffat
 
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))

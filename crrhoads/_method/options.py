@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
-from .._parts.arrays import Array
+from .._arrays import Array
 from .._parts.psf import Psf
+
+KINDS = ("image", "spectrum", "dark")
 
 
 @dataclass(frozen=True)
@@ -11,6 +13,7 @@ class Options:
     """The settings. None means that the value is to come from the frame."""
 
     method: str = "extended"
+    kind: str | None = None
     sigclip: float = 4.5
     sigfrac: float | None = None
     false_alarms: float | None = None

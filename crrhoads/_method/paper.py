@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._parts.arrays import CACHE_PIXELS, Array, among, in_pieces
+from .._arrays import CACHE_PIXELS, Array, among, in_pieces
 from .._parts.canvas import Canvas
 from .._parts.defects import low_pixels
 from .._parts.kernel import Kernel

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from .._parts.arrays import CACHE_PIXELS, Array, in_pieces
+from .._arrays import CACHE_PIXELS, Array, in_pieces
 from .._parts.canvas import Canvas
 from .._parts.fills import NEIGHBOUR_FILLS, from_neighbours
 from .._parts.kernel import Kernel

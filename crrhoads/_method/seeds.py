@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._parts.arrays import CACHE_PIXELS, Array, distinct, in_pieces, product
+from .._arrays import CACHE_PIXELS, Array, distinct, in_pieces, product
 from .._parts.canvas import MARGIN, Canvas
 from .._parts.kernel import Kernel
 from .._parts.noise import quantile

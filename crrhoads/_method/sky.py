@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._parts.arrays import Array, in_strips
+from .._arrays import Array, in_strips
 from .._parts.background import measure_sky
 from .._parts.canvas import Canvas
 from .._parts.mesh import Boxes, Mesh

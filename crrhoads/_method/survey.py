@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .. import theory
-from .._parts.arrays import Array
+from .._arrays import Array
 from .._parts.canvas import MARGIN, Canvas
 from .._parts.gain import measure_photon
 from .._parts.kernel import FWHM_PER_SIGMA, Kernel

@@ -9,7 +9,7 @@ from astropy.stats import SigmaClip
 from photutils.background import Background2D, MeanBackground
 from scipy import ndimage
 
-from .arrays import Array
+from .._arrays import Array
 from .mesh import Boxes, Mesh
 
 # Background2D edits the process's warning filters, so two threads must not be in it at once.

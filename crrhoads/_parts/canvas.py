@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .arrays import CACHE_PIXELS, Array, distinct, in_pieces
+from .._arrays import CACHE_PIXELS, Array, distinct, in_pieces
 
 MARGIN = 24
 

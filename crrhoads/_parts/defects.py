@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import CACHE_PIXELS, Array, among, in_pieces
+from .._arrays import CACHE_PIXELS, Array, among, in_pieces
 from .canvas import MARGIN, Canvas
 from .groups import connect
 from .psf import Psf

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .arrays import Array
+from .._arrays import Array
 from .squares import Squares
 
 _AROUND = Squares(2)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from .arrays import Array, distinct
+from .._arrays import Array, distinct
 from .canvas import Canvas
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from .. import theory
-from .arrays import Array, in_pieces
+from .._arrays import Array, in_pieces
 from .canvas import MARGIN
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Array
+from .._arrays import Array
 from .noise import quantile
 from .psf import Psf
 from .squares import Squares

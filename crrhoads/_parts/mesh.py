@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .arrays import Array, product
+from .._arrays import Array, product
 
 # Every box gives about this many samples along each side.
 SAMPLES_PER_SIDE = 16

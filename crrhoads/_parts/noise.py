@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from .arrays import Array
+from .._arrays import Array
 from .mesh import Boxes, Mesh
 
 _CLIP = 3.5

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array
+from .._arrays import Array
 from .kernel import FWHM_PER_SIGMA
 
 # What averaging over a pixel adds to the square of a FWHM.

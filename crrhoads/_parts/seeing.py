@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array
+from .._arrays import Array
 from .canvas import Canvas
 from .psf import Psf
 from .shapes import Shapes, find_peaks, fit_shapes

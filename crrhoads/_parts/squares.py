@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array
+from .._arrays import Array
 
 
 class Squares:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, Batch, product
+from .._arrays import Array, Batch, product
 from .psf import Psf, moffat
 from .squares import Squares, normal_equations, stiffened
 

@@ -5,7 +5,7 @@ from scipy import ndimage, stats
 
 import crrhoads
 from crrhoads._method.lines import Lines
-from crrhoads._parts import scenery
+from crrhoads._simulate import scenery
 
 
 def strays(mask, hits):

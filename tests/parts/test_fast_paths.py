@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.interpolate import RegularGridInterpolator
 
-from crrhoads._parts import arrays, groups, scenery
+from crrhoads import _arrays as arrays
+from crrhoads._parts import groups
 from crrhoads._parts.canvas import MARGIN, Canvas
 from crrhoads._parts.fills import from_neighbours
 from crrhoads._parts.kernel import Kernel
@@ -17,6 +18,7 @@ from crrhoads._parts.noise import despike
 from crrhoads._parts.psf import Psf
 from crrhoads._parts.squares import Squares
 from crrhoads._parts.stars import StarFitter
+from crrhoads._simulate import scenery
 
 generators = st.integers(0, 10_000).map(np.random.default_rng)
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from .._method.options import Options
+from .. import _checks as checks
+from .._method.options import KINDS, Options
 from .._method.run import CLEANTYPES, METHODS
 from .._parts.psf import NO_WINGS, Psf
 from .._parts.shapes import fit_moffat
 from .._parts.squares import Squares
-from . import checks
 from .warning import warn
 
 PSFBETA = 4.765
@@ -28,6 +28,7 @@ def parse_options(
     psfk: Any = None,
     psfbeta: Any = PSFBETA,
     method: Any = "extended",
+    kind: Any = None,
     kernel_scale: Any = 0.9,
     false_alarms: Any = None,
     box_size: Any = None,
@@ -53,6 +54,7 @@ def parse_options(
     psf, wings = _parse_psf(psfmodel, psffwhm, psfk, psfbeta)
     return Options(
         method=checks.choice("method", method, METHODS),
+        kind=None if kind is None else checks.choice("kind", kind, KINDS),
         sigclip=checks.number("sigclip", sigclip),
         sigfrac=None if sigfrac is None else checks.number("sigfrac", sigfrac),
         false_alarms=None if false_alarms is None else checks.number("false_alarms", false_alarms),

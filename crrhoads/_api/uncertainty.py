@@ -4,8 +4,8 @@ import numpy as np
 from astropy import units as u
 from astropy.nddata import InverseVariance, NDUncertainty, StdDevUncertainty, VarianceUncertainty
 
+from .._arrays import Array, in_strips
 from .._method.survey import Survey
-from .._parts.arrays import Array, in_strips
 
 # The power of the standard deviation that each form holds.
 POWERS = {StdDevUncertainty: 1, VarianceUncertainty: 2, InverseVariance: -2}

@@ -9,8 +9,8 @@ from astropy.io import fits
 from matplotlib.image import imread
 
 import crrhoads
-from crrhoads._edges import pictures
-from crrhoads._edges.cli import main
+from crrhoads._cli import main
+from crrhoads._plots import pictures
 
 
 @pytest.fixture
@@ -71,5 +71,5 @@ def test_a_terminal_gets_a_progress_bar(frame, tmp_path, monkeypatch):
 
 def test_importing_needs_no_extra():
     code = "import sys; sys.modules.update(matplotlib=None, distributed=None)"
-    code += "; import crrhoads._edges.cli"
+    code += "; import crrhoads._cli"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

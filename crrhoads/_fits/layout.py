@@ -7,7 +7,7 @@ from typing import Any
 
 from astropy import units as u
 
-from ..uncertainty import POWERS
+from .._api.uncertainty import POWERS
 from .hdu import Hdu
 from .plane import image_shape
 

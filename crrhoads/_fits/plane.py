@@ -6,7 +6,7 @@ import re
 import numpy as np
 from astropy.io import fits
 
-from ..._parts.arrays import Array
+from .._arrays import Array
 from . import disk
 from .hdu import Hdu, keyword
 

@@ -8,9 +8,10 @@ import numpy as np
 from astropy.nddata import CCDData
 from astropy.table import Table
 
+from .._arrays import Array
 from .._method.run import METHODS, Outcome
-from .._parts.arrays import Array
-from . import pictures, record
+from .._plots import pictures
+from . import record
 from .request import Request, parse_request
 
 

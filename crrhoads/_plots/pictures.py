@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import numpy as np
 from scipy import special
 
+from .._api import record
+from .._arrays import Array
 from .._method.run import replacements
-from .._parts.arrays import Array
-from . import record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from .detection import Detection
+    from .._api.detection import Detection
 
 _SIZE = (13, 9.5)
 _ZOOMS, _ZOOM_RADIUS = 4, 11

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from .arrays import Array
-from .psf import moffat
+from .._arrays import Array
+from .._parts.psf import moffat
 
 # Each pixel is drawn as this many finer ones along each side.
 _FINE = 3

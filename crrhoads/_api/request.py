@@ -8,11 +8,11 @@ from astropy import units as u
 from astropy.nddata import CCDData, NDUncertainty, VarianceUncertainty
 from astropy.utils.exceptions import AstropyDeprecationWarning
 
+from .. import _checks as checks
+from .._arrays import Array
 from .._method.cautions import cautions
 from .._method.options import Camera, Frame, Options
 from .._method.run import Outcome, run
-from .._parts.arrays import Array
-from . import checks
 from .camera import Conversion, parse_camera
 from .options import parse_options
 from .warning import warn

@@ -11,7 +11,7 @@ from helpers import blank
 
 import crrhoads
 from crrhoads import CosmicRayWarning, cosmicray_rhoads, detect
-from crrhoads._parts import scenery
+from crrhoads._simulate import scenery
 
 
 def test_the_first_parameters_are_ccdprocs():

@@ -15,10 +15,11 @@ import numpy as np
 from astropy.table import Table
 from astropy.utils.console import ProgressBar
 
-from .. import checks, pictures
-from ..camera import parse_camera
-from ..options import parse_options
-from ..warning import warn
+from .. import _checks as checks
+from .._api.camera import parse_camera
+from .._api.options import parse_options
+from .._api.warning import warn
+from .._plots import pictures
 from . import summary
 from .job import Settings, clean_file
 from .plan import plan

@@ -10,11 +10,11 @@ from typing import Any
 
 from astropy.io import fits
 
-from .._method.run import CLEANTYPES, METHODS
-from .demo import demo
-from .files import summary
-from .files.batch import clean_files
-from .record import VERSION
+from ._api.record import VERSION
+from ._demo import demo
+from ._fits import summary
+from ._fits.batch import clean_files
+from ._method.run import CLEANTYPES, METHODS
 
 _DETECTION: dict[str, tuple[Any, str]] = {
     "sigclip": (float, "threshold in sigma (default: 4.5)"),

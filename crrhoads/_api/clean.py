@@ -9,8 +9,8 @@ from astropy import units as u
 from astropy.nddata import CCDData, StdDevUncertainty
 from astropy.utils.masked import Masked
 
+from .._arrays import Array
 from .._method.run import Outcome, replacements
-from .._parts.arrays import Array
 from . import record, uncertainty
 from .options import PSFBETA
 from .request import Request, parse_request

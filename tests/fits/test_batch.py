@@ -18,7 +18,7 @@ from astropy.table import Table
 
 import crrhoads
 from crrhoads import clean_files
-from crrhoads._edges.cli import main
+from crrhoads._cli import main
 
 
 def contents(directory):

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from ..._method.cautions import cautions
-from ..._method.options import Frame, Options
-from ..._method.run import Outcome, replacements, run
-from ..._parts.arrays import Array
-from .. import pictures, record
-from ..camera import parse_camera
-from ..detection import as_detection
-from ..request import Request
+from .._api import record
+from .._api.camera import parse_camera
+from .._api.detection import as_detection
+from .._api.request import Request
+from .._arrays import Array
+from .._method.cautions import cautions
+from .._method.options import Frame, Options
+from .._method.run import Outcome, replacements, run
+from .._plots import pictures
 from . import disk, layout
 from .hdu import Hdu
 from .plane import Plane, image_shape, packed, stored_shape

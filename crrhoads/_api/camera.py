@@ -8,8 +8,8 @@ import numpy as np
 from astropy import units as u
 from astropy.io.fits import VerifyError
 
+from .. import _checks as checks
 from .._method.options import Camera
-from . import checks
 from .warning import warn
 
 _COUNTS = (u.adu, u.count, u.DN)

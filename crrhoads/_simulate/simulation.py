@@ -7,9 +7,9 @@ from astropy import units as u
 from astropy.nddata import CCDData
 from astropy.table import Table
 
-from .._parts import scenery
+from .. import _checks as checks
 from .._parts.psf import NO_WINGS
-from . import checks
+from . import scenery
 
 READNOISE = 5.0
 FULL_WELL = 120_000.0

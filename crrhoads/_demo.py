@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .._parts.arrays import Array
-from . import pictures
-from .clean import cosmicray_rhoads
-from .detection import detect
-from .files.disk import atomically
-from .simulation import simulate
+from ._api.clean import cosmicray_rhoads
+from ._api.detection import detect
+from ._arrays import Array
+from ._fits.disk import atomically
+from ._plots import pictures
+from ._simulate.simulation import simulate
 
 
 def demo(directory: Path) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from .._parts.arrays import Array
+from ._arrays import Array
 
 
 def number(

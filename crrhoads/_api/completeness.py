@@ -9,10 +9,11 @@ from astropy.nddata import CCDData
 from astropy.table import Table
 from numpy.typing import ArrayLike
 
+from .. import _checks as checks
+from .._arrays import Array
 from .._method.run import Outcome, run
-from .._parts import scenery
-from .._parts.arrays import Array
-from . import checks, pictures
+from .._plots import pictures
+from .._simulate import scenery
 from .request import Request, parse_request
 from .uncertainty import as_float
 

@@ -136,7 +136,7 @@ def test_neither_threads_nor_strips_change_the_result(method, monkeypatch):
         again = cosmicray_rhoads(frame, workers=workers, method=method)
         np.testing.assert_array_equal(again[0], cleaned)
         np.testing.assert_array_equal(again[1], mask)
-    for module in ("_parts.arrays", "_parts.canvas", "_method.seeds"):
+    for module in ("_arrays", "_parts.canvas", "_method.seeds"):
         monkeypatch.setattr(f"crrhoads.{module}.CACHE_PIXELS", 10_007)
     np.testing.assert_array_equal(cosmicray_rhoads(frame, method=method)[1], mask)
 

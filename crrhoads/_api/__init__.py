@@ -1,0 +1,1 @@
+"""The public functions: CCDData, units and headers. Arguments are checked here, once."""

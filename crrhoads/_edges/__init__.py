@@ -1,1 +1,0 @@
-"""Where users meet the package: CCDData, headers, files, plots and the command line."""

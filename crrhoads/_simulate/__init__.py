@@ -1,0 +1,1 @@
+"""Exposures whose truth is known."""
