@@ -1,23 +1,24 @@
 """The gain, read noise and saturation level, from arguments, units and headers."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from astropy import units as u
-from astropy.io.fits import VerifyError
 
 from .. import _checks as checks
+from .._arrays import Array
 from .._method.options import Camera
+from . import readout
+from .keywords import Keywords
 from .warning import warn
 
 _COUNTS = (u.adu, u.count, u.DN)
 _ELECTRONS = (u.electron, u.photon)
-GAIN_KEYS = ("EGAIN", "CCDGAIN", "GAIN", "ATODGAIN")
-READNOISE_KEYS = ("RDNOISE", "READNOIS", "READNSE", "RON", "ENOISE")
-SATURATION_KEYS = ("SATURATE", "SATLEVEL")
-EXPOSURE_KEYS = ("EXPTIME", "EXPOSURE")
+# Few converters are coarser than this; WFPC2's coarsest setting is 15. [electron / adu]
+_HIGHEST_USUAL_GAIN = 20.0
 
 
 @dataclass(frozen=True)
@@ -28,48 +29,60 @@ class Conversion:
     unit: u.UnitBase
 
 
-def header_number(header: Mapping[str, Any], keys: tuple[str, ...]) -> float | None:
-    """Return the first positive number under any of ``keys``, even if written as text."""
-    for key in keys:
-        try:
-            value = header.get(key, header.get(key.lower()))
-            words = str(getattr(value, "value", value)).replace("D", "E").split()
-            number = float(words[0])
-        except (ValueError, IndexError, VerifyError):
-            continue
-        if 0 < number < np.inf:
-            return number
-    return None
-
-
-def _kind(unit: u.UnitBase | None) -> tuple[u.UnitBase | None, u.UnitBase]:
+def _split(unit: u.UnitBase | None) -> tuple[u.UnitBase | None, u.UnitBase]:
     """Split a unit into adu or electron, if it is either, and any division by seconds."""
     for per in (u.one, 1 / u.s):
         per = u.Unit(per)
-        for kind, names in ((u.adu, _COUNTS), (u.electron, _ELECTRONS)):
+        for base, names in ((u.adu, _COUNTS), (u.electron, _ELECTRONS)):
             if any(unit == name * per for name in names):
-                return kind, per
+                return base, per
     return None, u.one
 
 
-def _parse_gain(gain: Any, unit: u.UnitBase | None) -> Conversion:
-    kind, per = _kind(unit)
+def _is_per_count(gain: float, detector_gain: float | None, seconds: float | None) -> bool:
+    """
+    Tell whether a bare gain for a rate is the detector's, as ccdproc's users give it.
+
+    Otherwise it is per unit of the data, and so greater by the exposure time.
+    """
+    if detector_gain and seconds:
+        ratio = gain / detector_gain
+        return abs(math.log(ratio)) <= abs(math.log(ratio / seconds))
+    return gain <= _HIGHEST_USUAL_GAIN
+
+
+def _parse_gain(
+    gain: Any, unit: u.UnitBase | None, detector_gain: float | None, seconds: float | None
+) -> Conversion:
+    base, per = _split(unit)
     # ccdproc.Keyword holds its Quantity in ``value``.
     gain = gain.value if hasattr(gain, "value_from") else gain
     if isinstance(gain, u.Quantity) and gain.unit != u.one:
-        if unit is not None and (gain.unit * unit).is_equivalent(u.electron):
-            return Conversion(checks.number("gain", gain * unit, unit=u.electron), u.electron)
-        known = [name for name in _COUNTS if gain.unit.is_equivalent(u.electron / name)]
-        if not known or (unit is not None and kind is None):
+        for charge in _ELECTRONS:
+            if unit is not None and (gain.unit * unit).is_equivalent(charge):
+                return Conversion(checks.number("gain", gain * unit, unit=charge), charge)
+        known = [(c, n) for c in _ELECTRONS for n in _COUNTS if gain.unit.is_equivalent(c / n)]
+        if not known or (unit is not None and base is None):
             raise ValueError(
                 f"Inconsistent units for gain ({gain.unit}) and ccd ({unit or u.adu}): "
                 "give the gain in electrons per unit of the data."
             )
-        gain = gain.to_value(u.electron / known[0])
-    factor = checks.number("gain", gain)
-    if kind == u.electron and factor != 1:
+        charge, count = known[0]
+        factor = checks.number("gain", gain, unit=charge / count)
+    else:
+        charge, factor = u.electron, checks.number("gain", gain)
+        if per != u.one and not _is_per_count(factor, detector_gain, seconds):
+            return Conversion(factor, charge)
+    if base == u.electron and factor != 1:
         warn("Image unit is electron but gain is not 1, so it may be applied twice; omit gain.")
-    return Conversion(factor, u.electron * per)
+    return Conversion(factor, charge * per)
+
+
+def _parse_level(name: str, value: Any, **limits: Any) -> tuple[float, bool]:
+    """Return a level given in electrons, photons or counts, and whether it is in counts."""
+    units = (*_ELECTRONS, *_COUNTS) if isinstance(value, u.Quantity) else ()
+    unit = next((unit for unit in units if value.unit.is_equivalent(unit)), u.electron)
+    return checks.number(name, value, unit=unit, **limits), unit in _COUNTS
 
 
 def parse_camera(
@@ -80,30 +93,48 @@ def parse_camera(
     readnoise: Any = None,
     satlevel: Any = None,
     pssl: float = 0.0,
+    data: Array | None = None,
 ) -> tuple[Camera, Conversion | None]:
-    """Return what is known of the camera, and the conversion to electrons if a gain is given."""
-    kind, per = _kind(unit)
-    conversion = None if gain is None else _parse_gain(gain, unit)
-    stated_gain = header_number(header, GAIN_KEYS)
+    """
+    Return what is known of the camera, and the conversion to electrons if a gain is given.
+
+    The ``data`` serve only to show that a header's gain is for another bit depth.
+    """
+    cards, (base, per) = Keywords(header), _split(unit)
+    stated = readout.gain(cards, data)
     # GAIN stays in a header after it has been applied, so the unit has the last word.
-    gain = conversion.factor if conversion else {u.electron: 1.0, u.adu: stated_gain}.get(kind)
-    full_well = header_number(header, SATURATION_KEYS)
-    if kind is None or per != u.one:
-        full_well = None
-    elif full_well and kind == u.electron:
-        full_well *= stated_gain or 1
-    if conversion and conversion.unit == u.electron:
-        seconds: float | None = 1.0
-    else:
-        seconds = 1.0 if per == u.one else header_number(header, EXPOSURE_KEYS)
+    detector_gain = {u.electron: 1.0, u.adu: stated}.get(base)
     # The noise of a rate follows from the electrons of the whole exposure.
-    gain = gain * seconds if gain and seconds else None
+    seconds = 1.0 if per == u.one else readout.exposure_time(cards)
+    conversion = None if gain is None else _parse_gain(gain, unit, detector_gain, seconds)
+
+    given, inferred, per_count = None, None, stated
+    if conversion is None:
+        inferred = detector_gain and seconds and detector_gain * seconds
+    elif conversion.unit in _ELECTRONS:
+        given = conversion.factor
+    elif seconds:
+        given = conversion.factor * seconds
+    else:
+        # With no exposure time, only the frame's noise can say whether this gain is enough.
+        inferred = conversion.factor
+    if given and seconds and base != u.electron:
+        per_count = given / seconds
 
     if readnoise is None:
-        readnoise = header_number(header, READNOISE_KEYS)
+        readnoise = readout.readnoise(cards, per_count)
     else:
-        readnoise = checks.number("readnoise", readnoise, above=-1e-300, unit=u.electron)
+        readnoise, in_counts = _parse_level("readnoise", readnoise, above=-1e-300)
+        if in_counts:
+            readnoise = per_count and readnoise * per_count
+
+    full_well = readout.saturation(cards)
     if satlevel is not None:
-        satlevel = checks.number("satlevel", satlevel, unit=u.electron, most=np.inf)
-    given, inferred = (gain, None) if conversion else (None, gain)
+        satlevel, in_counts = _parse_level("satlevel", satlevel, most=np.inf)
+        if in_counts:
+            full_well, satlevel = satlevel, None
+    if (unit is not None and base is None) or per != u.one:
+        full_well = None
+    elif full_well and base == u.electron:
+        full_well *= stated or 1
     return Camera(given, inferred, readnoise, satlevel, full_well, pssl), conversion

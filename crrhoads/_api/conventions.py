@@ -1,0 +1,196 @@
+"""
+What observatories' headers mean. To teach crrhoads an instrument, add a row and its source.
+
+Strings are regular expressions, matched in full against keywords and values in capitals.
+A dict maps keywords to values, and holds if any one of its cards does.
+
+Sources, by the tags used below:
+
+[BANZAI]   lco-banzai 1.40: cosmic.py, settings.py
+[casacore] casacore: FITSImgParser.cc, FITSErrorImage.cc, which read ESO's HDUCLASn cards
+[CP]       legacypipe: bits.py, image.py, decam.py, on NOIRLab's Community Pipeline
+[DES]      despyfits: DESImage.py and the mask bits
+[DESI]     desispec 0.70: maskbits.py, preproc.py, io/image.py; desidatamodel: preproc
+[Euro3D]   mpdaf: the Euro3D flags
+[Gemini]   DRAGONS: DQ definitions
+[HST]      hstcal: wf3dq.h; drizzlepac 3.11: astrodrizzle.cfg
+[JWST]     stdatamodels 6.1: dqflags.py, core.schema.yaml
+[Kepler]   lightkurve 2.6: targetpixelfile.py
+[Lick]     lick_archive: the Nickel metadata reader
+[PypeIt]   pypeit 2.0: spectrographs/, spec2dobj.py, images/
+[Rubin]    afw: Mask.cc, MaskedImage.cc
+[seen]     the cards and comments of a real frame from that instrument
+"""
+
+from dataclasses import dataclass
+from enum import Enum
+
+# The camera. The first row with a usable card wins, and a row's cards are its amplifiers'.
+
+GAIN_KEYS = (
+    "ATODGN[A-D]|ATODGAIN",  # HST's calibrated gains, which are 0 if not filled in [seen]
+    "EGAINSAV",  # SharpCap: at the bit depth that was saved, which EGAIN is not
+    "EGAIN",
+    "CCDGAIN",
+    "GAIN",
+    r"ESO DET\d? OUT\d* CONAD",  # The GAIN beside it is the inverse; UVES [seen]
+    r"GAIN_?([A-H]|\d\d?)",  # DECam [seen], [DESI]
+)
+READNOISE_KEYS = (
+    *("RDNOISE", "READNOIS", "READNSE", "RON", "ENOISE"),
+    "RONOISE",  # Spitzer [seen]
+    r"ESO DET\d? OUT\d* RON",  # UVES [seen]
+    r"(RDNOISE|READNSE|OBSRDN)[A-H1-9]",  # DECam and HST [seen], [DESI]
+)
+SATURATION_KEYS = ("SATURATE", "SATLEVEL", "SATURAT[A-D]")  # DECam [seen]
+# JWST's EXPOSURE is a serial number [JWST], and Kepler's is in days [seen].
+EXPOSURE_KEYS = ("EXPTIME", "XPOSURE", "EFFEXPTM", "EXPOSURE", "LIVETIME", "ITIME", "ESO DET DIT")
+# Words in a gain's comment that mark it as a setting; the second lot only if it names no unit.
+GAIN_COMMANDED = "COMMANDED"  # HST [seen]
+GAIN_SETTING = r"\b(INDEX|SETTING|CODE|MODE|ISO|DB)\b"  # Lick [seen]
+# Cards beside which a gain with no unit is a setting: CMOS cameras' own, and HST's.
+GAIN_SETTING_BESIDE = {
+    "GAIN": "EGAIN|OFFSET|BLKLEVEL|ISO|ISOSPEED",
+    "CCDGAIN": "ATODGN[A-D]|ATODGAIN",
+}
+# Images in electrons with no BUNIT, which keep the gains that were applied [DESI].
+IN_ELECTRONS = ({"INSTRUME": "DESI"}, {"EXTNAME": "IMAGE"})
+
+# The frame's type. Values are those that [PypeIt], [BANZAI], [DESI] and [JWST] look for.
+
+TYPE_KEYS = "IMAGETYP|OBSTYPE|OBS-TYPE|IMTYPE|IMGTYPE|EXPTYPE|EXP_TYPE|DATA-TYP|ESO DPR TYPE"
+# The first match wins. Only a value with no other word in it is a bias or a dark.
+FRAME_TYPES = {
+    "bias": r"(MASTER.?)?(BIAS|ZERO)( FRAME)?( \(\d+\))?",
+    "dark": r"(MASTER.?|(FGS|MIR|NIS|NRC|NRS)_)?DARK(ALL|IMG|MRS| FRAME)?( \(\d+\))?",
+    "flat": r".*(FLAT|TWILIGHT).*",
+    "arc": r"(.*[ ,_])?(ARCS?|ARCLAMP|COMP|COMPARISON|WAVE|AUTOWAVE|THAR|FEAR)([ ,_-].*)?",
+    "object": r"(OBJECT|TARGET|SCI|SCIENCE|LIGHT|EXPOSE|STANDARD|STD|EXT)\b.*",
+}
+# What the OBJECT card of a frame with no light may hold. Anything else could be a target.
+NO_TARGET = (
+    "|N/?A|NONE|UNKNOWN|TEST|CALIB.*"
+    "|(.*[^A-Z])?(MASTER)?(BIAS(ES)?|ZEROS?|DARKS?)([^A-Z]+(S|SEC)?| FRAME)?"
+)
+SHUTTER_OPEN = {"SHUTTER|CAMSHUT": "OPEN"}  # Gemini and DECam [seen]
+_DISPERSERS = "GRATING|GRISM|GRISM_N|GRATNG_N|GRANAME|GRISNAME|GRATNAME|GRATENAM"  # [PypeIt]
+DISPERSED = {
+    "DISPAXIS": "[12]",  # STIS and ISIS [seen]
+    "OBSTYPE|IMAGETYP": "SPECTROSCOPIC|SPECTRUM",  # STIS [seen]
+    "CTYPE[12]": "WAVE.*|AWAV.*",  # STIS [seen]
+    "ESO DPR TECH": "(SPECTRUM|ECHELLE|MOS|MXU|IFU)(,.*)?",  # UVES [seen]
+    "EXP_TYPE": ".*_(WFSS|.*GRISM|SOSS|MRS|LRS-.*|FIXEDSLIT|MSASPEC|IFU|BRIGHTOBJ)",  # [JWST]
+    # A disperser's name gives its ruling, as R400+_G5325 and 600/4310 do [seen].
+    _DISPERSERS: r"(?!.*(MIRROR|OPEN|CLEAR|NONE|IMAG|^-)).*\d{3}.*",
+}
+IMAGED = {
+    "OBSTYPE": "IMAGING",  # HST [seen]
+    "ESO DPR TECH": "IMAGE(,.*)?",
+    "EXP_TYPE": "(FGS|MIR|NIS|NRC)_(TS)?IMAGE",  # [JWST]
+}
+# These do not show that a frame is an image, but they do overrule a stale DISPAXIS.
+UNDISPERSED = {_DISPERSERS: ".*(MIRROR|OPEN|CLEAR|NONE|IMAG).*"}  # [PypeIt]
+# The third axis of a cube that was resampled from spectra, and is not a stack of frames.
+SPECTRAL_CUBE = {"CTYPE3": "(WAVE|AWAV|FREQ|VRAD|VOPT|VELO).*"}
+
+# The planes of a file.
+
+
+class Role(Enum):
+    """What an image extension holds. An error's value is its power of the standard deviation."""
+
+    DEVIATION = 1
+    VARIANCE = 2
+    INVERSE_DEVIATION = -1
+    INVERSE_VARIANCE = -2
+    MASK = "mask"
+    WEIGHT = "weight"
+    SCIENCE = "science"
+    OTHER = "other"
+
+
+# The first match wins. These overrule an extension's name.
+ROLE_CARDS = (
+    (Role.DEVIATION, {"HDUCLAS3": "RMSE", "UTYPE": "STDDEVUNCERTAINTY"}),  # [casacore], astropy
+    (Role.VARIANCE, {"HDUCLAS3": "MSE", "UTYPE": "VARIANCEUNCERTAINTY"}),
+    (Role.INVERSE_DEVIATION, {"HDUCLAS3": "INVRMSE"}),
+    (Role.INVERSE_VARIANCE, {"HDUCLAS3": "INVMSE", "UTYPE": "INVERSEVARIANCE"}),
+    (Role.OTHER, {"UTYPE": "UNKNOWNUNCERTAINTY"}),
+    (Role.WEIGHT, {"HDUCLAS3": "MASKONE"}),
+    (Role.VARIANCE, {"EXTTYPE": "VARIANCE"}),  # [Rubin]
+    (Role.MASK, {"EXTTYPE": "MASK", "HDUCLAS2": "QUALITY", "PRODTYPE": "DQMASK"}),  # and [CP]
+    (Role.MASK, {"DES_EXT": "MASK|MSK"}),  # [DES]
+    (Role.WEIGHT, {"PRODTYPE": "WTMAP", "DES_EXT": "WEIGHT|WGT"}),
+    (Role.OTHER, {"PRODTYPE": "EXPMAP"}),
+)
+# The first match wins, against any run of the words in a name: INV_VAR, or ERR in CCD1.ERR.
+ROLE_NAMES = (
+    # Parts of the variance: [JWST], [DESI], [PypeIt].
+    (Role.OTHER, "POISSON|RNOISE|VAR FLAT|READ ?NOISE|RD ?NOISE|RON|RN 2 IMG|BASE VAR"),
+    (Role.OTHER, "SKY(FIT|VAR|ERR)?|BKGD?|BACKGROUND|[A-Z]*MODEL|PSF(IMAGE)?|WAVE(LENGTH|IMG)?"),
+    (Role.OTHER, "TILTS|SCALEIMG|IMG SCALE|NIMG|(AMP|DET) IMG"),  # [PypeIt]
+    (Role.OTHER, "CON|CTX|SAMP|TIME|WCSDVARR|IMARR|AREA|ZEROFRAME"),  # HST [seen], [JWST]
+    (Role.OTHER, "APERTURE"),  # [Kepler]
+    (Role.OTHER, "(CR|OBJ(ECT)?|SRC|SOURCE|STAR|SEG|SLIT) ?MASK|SEGMAP|FLAGS?"),
+    (Role.OTHER, "EXPMAP|THUMBNAIL|PREVIEW"),
+    (Role.INVERSE_VARIANCE, "[A-Z]*IVAR(RAW)?|[A-Z]*INV(ERSE)? ?VAR(IANCE)?"),
+    (Role.INVERSE_DEVIATION, "INV(ERSE)? ?(ERR(OR)?|SIGMA)"),
+    (Role.WEIGHT, "WHT|WGT|WEIGHTS?(MAP)?|WTMAP|GOOD ?(PIX(ELS?)?|MASK)|GPM"),
+    (Role.VARIANCE, "[A-Z]*VAR(IANCE)?|STAT"),
+    (Role.DEVIATION, "[A-Z]*ERR(OR)?S?(DATA|MAP)?|SIGMA|STD ?DEV|RMS|NOISE|UNCERT(AINTY)?"),
+    (Role.MASK, "[A-Z]*(DQ|BPM)|(BAD|BPM|DQ|FULL|PIX|PIXEL)?MASK|QUAL(ITY|DATA)?"),
+    (Role.MASK, "BAD ?PIX(ELS?)?(MAP|MASK)?"),
+    (Role.SCIENCE, "SCI(ENCE|DATA|IMG)?"),
+)
+# These yield to a name, since a plane's header is often a copy of its image's.
+WEAK_ROLE_CARDS = (
+    (Role.OTHER, {"HDUCLAS2": "ERROR"}),
+    (Role.SCIENCE, {"EXTTYPE": "IMAGE", "HDUCLAS2": "DATA", "DES_EXT": "IMAGE"}),
+)
+# Cards in which an image names its planes, or a plane its image [casacore].
+POINTER_KEYS = ("SCIDATA", "ERRDATA", "QUALDATA")
+# Words that, like a number, only tell one detector or channel from another.
+DETECTOR_WORDS = "[A-Z]|[UL][LR]|CCD|CHIP|AMP|DET|LEFT|RIGHT|UPPER|LOWER|RED|GREEN|BLUE"
+
+
+@dataclass(frozen=True)
+class Flags:
+    """A pipeline's mask bits. It is known by a word in the plane's name and by a card."""
+
+    name: str
+    cards: dict[str, str]
+    hit: int
+    # The bits that mean a pixel is unusable, unless the header lists them. Others only inform.
+    bad: int = -1
+    # The bit for a hit that was flagged and left in, where that differs.
+    unrepaired: int | None = None
+
+
+ANY_NAME, ANY_CARD = ".*", {"BITPIX": ".*"}
+# HST's serious flags [seen], and ESO's [casacore].
+BAD_BITS_KEYS = ("SDQFLAGS", "QUALMASK")
+# Rubin's masks give the number of each bit, and set others on every detected source [Rubin].
+RUBIN_HIT_KEY, RUBIN_BAD_KEYS = "MP_CR", "MP_(BAD|SAT|NO_DATA)"
+# The first match wins.
+FLAGS = (
+    Flags(ANY_NAME, {"HDUCLAS3": "MASKZERO", "HDUCLASS": "SDSS"}, hit=1),
+    # AstroDrizzle sets and clears 4096, and the calibration pipelines set 8192 [HST].
+    Flags("DQ", {"TELESCOP": "HST"}, hit=4096 | 8192),
+    # JUMP_DET; DO_NOT_USE and NON_SCIENCE [JWST].
+    Flags("[A-Z]*DQ", {"TELESCOP": "JWST"}, hit=4, bad=1 | 512),
+    Flags("[A-Z]*BPM", {"ORIGIN": "LCO(GT)?"}, hit=8),  # [BANZAI]
+    Flags("MASK", {"INSTRUME": "DESI"}, hit=16),  # [DESI]
+    # CR; all but EXTRACT [PypeIt].
+    Flags(ANY_NAME, {"PIPELINE": "PYPEIT", "VERSPYP": ".+", "BIT0?1": "CR"}, hit=2, bad=~256),
+    # From version 3.5 the values are codes and not bits [CP].
+    Flags(ANY_NAME, {"PLVER": r"V?(3\.([5-9]|\d\d)|[4-9]|\d\d)\b.*"}, hit=5),
+    # 32 marks a bright star [DES], [CP].
+    Flags(ANY_NAME, {"INSTRUME": "DECAM", "DES_EXT|PLVER": ".+"}, hit=16, bad=~32),
+    # The five lowest bits are tellurics, ghosts, pickup and hits already removed [Euro3D].
+    Flags(ANY_NAME, {"HDUCLAS3": "FLAG32BIT"}, hit=16, bad=~31, unrepaired=32),
+    Flags("DQ|QUAL.*", {"HDUCLASS|ORIGIN|TELESCOP": "ESO.*"}, hit=16, bad=~31, unrepaired=32),
+    # Non-linear and overlapping pixels are usable [Gemini].
+    Flags("DQ", {"TELESCOP": "GEMINI.*"}, hit=8, bad=~(2 | 32)),
+    Flags("DQ", ANY_CARD, hit=8),
+    Flags(ANY_NAME, ANY_CARD, hit=1),
+)
