@@ -2,9 +2,10 @@
 
 import argparse
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,13 @@ from ._api.record import VERSION
 from ._demo import demo
 from ._fits import summary
 from ._fits.batch import clean_files
+from ._method.options import KINDS
 from ._method.run import CLEANTYPES, METHODS
 
+# How long a Dask scheduler has to accept a connection, or to close one. [s]
+_PATIENCE = 10
 _DETECTION: dict[str, tuple[Any, str]] = {
+    "kind": (str, f"{', '.join(KINDS)} (default: from each header, or else the pixels)"),
     "sigclip": (float, "threshold in sigma (default: 4.5)"),
     "false_alarms": (float, "set the threshold to expect this many false pixels per image"),
     "sigfrac": (float, "share of the threshold at which a hit's neighbours are tested"),
@@ -58,6 +63,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--output-dir", required=True, metavar="DIR", help="where the results go")
     add("--overwrite", action="store_true", help="clean afresh, replacing existing outputs")
     add("--ext", action="append", help="an image to clean: 1, SCI or SCI,2; may be repeated")
+    add("--recursive", action="store_true", help="look in subdirectories too, and mirror them")
+    add("--mask", metavar="FILE", help="FITS image that is non-zero at bad pixels")
     add("--plot", action="store_true", help="save a picture of each image")
     add("--max-gigabytes", type=float, metavar="GB", help="largest file to read (default: 4)")
     add = clean.add_mutually_exclusive_group().add_argument
@@ -80,17 +87,27 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
         raise ImportError(
             "--scheduler needs Dask; install it with: pip install distributed"
         ) from None
-    with Client(address, timeout=10, set_as_default=False) as client:
+    client = Client(address, timeout=_PATIENCE, set_as_default=False)
+    try:
         yield client.get_executor(pure=False)
+    finally:
+        # A scheduler that has died cannot say goodbye, and the summary must still be printed.
+        with suppress(OSError):
+            client.close(timeout=_PATIENCE)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def _clean(arguments: dict[str, Any]) -> int:
     if "psfk" in arguments:
         arguments["psfk"] = fits.getdata(arguments["psfk"])
-    with _cluster(arguments.pop("scheduler", None)) as executor:
+    with _cluster(arguments.pop("scheduler", None)) as executor, warnings.catch_warnings():
+        warnings.showwarning = _show_warning
         table = clean_files(**arguments, executor=executor)
     notes = [("warning", "warnings"), ("error", "error")]
-    brief = table[[name for name in table.colnames if name not in ("warnings", "error")]]
+    brief = table["file", "extension", "status", "type", "kind", "fwhm", "noise", "hits", "pixels"]
     brief["warnings"] = ["see below" if text else "" for text in table["warnings"]]
     print("\n".join(brief.pformat(max_lines=-1, max_width=-1)), flush=True)
     for row in table:

@@ -1,13 +1,12 @@
 """`clean_files`: a night's files, on one core or on many."""
 
-import multiprocessing
 import os
-import signal
 import sys
 import threading
-from collections.abc import Generator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
+from collections.abc import Sequence
+from concurrent.futures import Executor
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +15,14 @@ from astropy.table import Table
 from astropy.utils.console import ProgressBar
 
 from .. import _checks as checks
-from .._api.camera import parse_camera
-from .._api.options import parse_options
 from .._api.warning import warn
 from .._plots import pictures
 from . import summary
-from .job import Settings, clean_file
+from .job import clean_file
 from .plan import plan
+from .settings import parse_settings
 from .summary import Row
+from .workers import run_all
 
 
 def clean_files(
@@ -32,6 +31,8 @@ def clean_files(
     *,
     overwrite: bool = False,
     ext: int | str | Sequence[int | str] | None = None,
+    recursive: bool = False,
+    mask: str | os.PathLike[str] | np.ndarray | None = None,
     plot: bool = False,
     jobs: int = 1,
     executor: Executor | None = None,
@@ -54,7 +55,12 @@ def clean_files(
     overwrite : bool
         Clean every file afresh, replacing any output that is there.
     ext : int, str or list, optional
-        The images to clean, as ``1``, ``"SCI"`` or ``"SCI,2"``. By default, the science images.
+        The images to clean, as ``1``, ``"SCI"`` or ``"SCI,2"``. By default, the science
+        images, or the extension that an `~ccdproc.ImageFileCollection` was given.
+    recursive : bool
+        Look in subdirectories too, and mirror them under ``output_dir``.
+    mask : path or `numpy.ndarray`, optional
+        An image that is non-zero at bad pixels, which are then left as they are.
     plot : bool
         Save the picture that `plot_detection` draws beside each output.
     jobs : int
@@ -63,12 +69,13 @@ def clean_files(
     executor : `concurrent.futures.Executor`, optional
         Where to run instead. It is sent paths, so its workers must see the same files.
     progress : bool
-        Show a progress bar, if there is a terminal.
+        Show a progress bar, if there is a terminal and this is the main thread.
     max_gigabytes : float
         A file whose headers claim more data than this is reported and not read.
     **options
         Those of `detect`, apart from ``inbkg``, ``invar`` and ``pssl``. A ``gain`` is
-        used to find hits, and never applied to the data.
+        used to find hits, and never applied to the data. If ``kind`` is unset, each
+        image's header decides it, or failing that its pixels.
 
     Returns
     -------
@@ -86,84 +93,33 @@ def clean_files(
         raise ValueError("Give jobs or an executor, not both.")
     if options.get("workers") is None and (jobs > 1 or executor is not None):
         options["workers"] = 1
-    camera = {key: options.pop(key, None) for key in ("gain", "readnoise", "satlevel")}
-    parse_camera(None, {}, **camera)
-    settings = Settings(
-        options=parse_options(**options),
-        camera={key: _plain(value) for key, value in camera.items()},
-        extensions=_extensions(ext),
-        overwrite=overwrite,
-        plot=plot,
-        max_bytes=1e9 * checks.number("max_gigabytes", max_gigabytes),
+    if ext is None and hasattr(inputs, "files_filtered"):
+        # A collection's default is 0, which shows no choice of the user's.
+        ext = inputs.ext or None
+    settings = parse_settings(
+        options, ext=ext, mask=mask, overwrite=overwrite, plot=plot, max_gigabytes=max_gigabytes
     )
     if plot:
         pictures.require_matplotlib()
     directory = Path(output_dir).expanduser().absolute()
-    targets = plan(inputs, directory)
+    aids = [Path(mask).expanduser()] if isinstance(mask, str | os.PathLike) else []
+    tasks = plan(inputs, directory, recursive=recursive, aids=aids)
     directory.mkdir(parents=True, exist_ok=True)
 
-    results = {}
+    rows: list[list[Row]] = [[] for _ in tasks]
+    results = run_all(partial(clean_file, settings=settings), tasks, jobs, executor)
+    # On a terminal the bar sets a signal handler, which only the main thread may do.
+    progress = progress and threading.current_thread() is threading.main_thread()
     with ExitStack() as stack:
-        if jobs > 1:
-            executor = stack.enter_context(_process_pool(min(jobs, len(targets))))
-        bar = stack.enter_context(ProgressBar(len(targets), file=sys.stderr)) if progress else None
-        for source, rows in stack.enter_context(closing(_work(targets, settings, executor))):
-            results[source] = rows
+        bar = stack.enter_context(ProgressBar(len(tasks), file=sys.stderr)) if progress else None
+        for place, result in stack.enter_context(closing(results)):
+            name = tasks[place].name
+            rows[place] = [Row.failure(name, result)] if isinstance(result, Exception) else result
             if bar is not None:
                 bar.update()
-    table = summary.as_table([row for source in targets for row in results[source]])
+    table = summary.as_table([row for group in rows for row in group])
     try:
         summary.save(table, directory)
     except OSError as error:
         warn(f"The summary could not be saved: {error}")
     return table
-
-
-def _plain(value: Any) -> Any:
-    """Make 2 and 2.0 the same setting."""
-    return float(value) if np.isscalar(value) else value  # type: ignore[arg-type]
-
-
-def _extensions(ext: Any) -> tuple[str, ...]:
-    if isinstance(ext, tuple) and [type(part) for part in ext] == [str, int]:
-        ext = "{},{}".format(*ext)
-    choices = [] if ext is None else [ext] if np.isscalar(ext) else ext
-    return tuple(sorted(str(choice).upper() for choice in choices))
-
-
-def _work(
-    targets: dict[Path, Path], settings: Settings, executor: Executor | None
-) -> Generator[tuple[Path, list[Row]], None, None]:
-    if executor is None:
-        for source, target in targets.items():
-            yield source, clean_file(source, target, settings)
-        return
-    futures = {executor.submit(clean_file, *pair, settings): pair[0] for pair in targets.items()}
-    try:
-        for future in as_completed(futures):
-            try:
-                rows = future.result()
-            except Exception as error:  # The worker died, and took its report with it.
-                rows = [Row.failure(futures[future], error)]
-            yield futures[future], rows
-    finally:
-        for future in futures:
-            future.cancel()
-
-
-def _process_pool(jobs: int) -> ProcessPoolExecutor:
-    # A fork would copy the locks of whatever threads the caller has running.
-    return ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _follow_parent)
-
-
-def _follow_parent() -> None:
-    """Leave Ctrl-C to the parent process, and do not outlive it if it is killed."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-
-    def wait() -> None:
-        parent.join()
-        os._exit(1)
-
-    threading.Thread(target=wait, daemon=True).start()

@@ -1,21 +1,25 @@
-"""Reading FITS files warily, and writing files so that they appear whole or not at all."""
+"""
+Splitting a file into its HDUs, warily, and joining them again.
+
+astropy.io.fits sets no bound on what a header may claim, and reads a cut or padded file
+with at most a warning, which cannot be caught safely in threads.
+"""
 
 import bz2
 import gzip
-import hashlib
 import io
 import math
-import os
-import uuid
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from astropy.io import fits
+import numpy as np
 
+from . import checksum
+from .drafts import atomically
 from .hdu import BLOCK, CARD, Hdu
 
 # By the bytes that a file starts with. A fixed time makes gzip's output repeatable.
@@ -24,8 +28,14 @@ _WRAPPERS: dict[bytes, Callable[[BinaryIO, str], Any]] = {
     b"BZ": lambda file, mode: bz2.open(file, mode),  # noqa: SIM115
     b"": lambda file, _: nullcontext(file),
 }
+# 360,000 cards, which is far more than any instrument writes.
 _MOST_HEADER_BLOCKS = 10_000
+# What a card takes up in memory, with its keyword. [bytes]
+_CARD_IN_MEMORY = 200
+# The most that is unzipped at a time, and the most that may follow the last HDU. [bytes]
 _CHUNK = 1 << 24
+# Files from tape are padded to a multiple of as many as ten blocks. [bytes]
+_MOST_PADDING = 10 * BLOCK
 
 
 @dataclass
@@ -36,104 +46,121 @@ class FitsFile:
     tail: bytes = b""
     wrapper: bytes = b""
 
+    def doubts(self) -> Iterator[str]:
+        """Yield each sign that the file is not as it was first written."""
+        sums = [hdu.checksum_errors for hdu in self.hdus]
+        if failed := [str(n) for n, errors in enumerate(sums) if any(errors)]:
+            yield (
+                f"The input fails its checksum in HDU {', '.join(failed)}, so it was damaged or "
+                "edited after it was written. The output is left to fail it too."
+            )
+        promised = self.hdus[0].get("NEXTEND")
+        if type(promised) is int and promised >= len(self.hdus):
+            yield (
+                f"NEXTEND promises {promised} extensions and the input has {len(self.hdus) - 1}, "
+                "so it was cut off, or is an extract."
+            )
+        if self.tail:
+            yield (
+                f"The last {len(self.tail):,} bytes of the input belong to no HDU, so a header "
+                "may be wrong or the file damaged. They were copied unread."
+            )
+
 
 def read(path: Path, max_bytes: float) -> FitsFile:
     """Read a file, or raise ValueError with the reason why it cannot be trusted."""
     with path.open("rb") as file:
         start = file.peek(2)
         wrapper = next(magic for magic in _WRAPPERS if start.startswith(magic))
+        length = math.inf if wrapper or not path.is_file() else path.stat().st_size
         try:
             with _WRAPPERS[wrapper](file, "rb") as stream:
-                hdus, tail = parse(stream, max_bytes)
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+                hdus, tail = parse(stream, max_bytes, length)
+        except (EOFError, zlib.error, OSError) as error:
+            if not wrapper or getattr(error, "errno", None):
+                raise
             raise ValueError(f"truncated or damaged compressed file ({error})") from None
     return FitsFile(hdus, tail, wrapper)
 
 
-def parse(stream: BinaryIO, max_bytes: float) -> tuple[list[Hdu], bytes]:
-    """Return the HDUs in a stream, and whatever follows the last."""
+def parse(stream: Any, max_bytes: float, length: float = math.inf) -> tuple[list[Hdu], bytes]:
+    """Return the HDUs in a stream of at most ``length`` bytes, and whatever follows the last."""
     hdus: list[Hdu] = []
     block, claimed = stream.read(BLOCK), 0
     if not block.startswith(b"SIMPLE"):
         raise ValueError("not a FITS file" if block else "not a FITS file: it is empty")
     while block and (not hdus or b"XTENSION".startswith(block[:8])):
-        hdu = Hdu(_read_cards(stream, block, len(hdus)))
+        cards, header = _read_header(stream, block, len(hdus))
+        hdu = Hdu(cards)
         size = hdu.data_size()
-        claimed += max(size, _unpacked_size(hdu)) + CARD * len(hdu.cards)
+        claimed += max(size, hdu.unpacked_size()) + _CARD_IN_MEMORY * len(cards) + BLOCK
         if claimed > max_bytes:
             raise ValueError(
-                f"the headers claim {claimed / 1e9:.3g} GB of data, over the limit of "
-                f"{max_bytes / 1e9:.3g} GB; if that is right, raise max_gigabytes (--max-gigabytes)"
+                f"the headers claim {min(claimed, 10**300) / 1e9:.3g} GB of data, over the limit "
+                f"of {max_bytes / 1e9:.3g} GB; if that is right, raise max_gigabytes "
+                "(--max-gigabytes)"
             )
-        padded = size + -size % BLOCK
-        # Growing by chunks means that a false claim costs no more memory than the file holds.
-        while chunk := stream.read(min(_CHUNK, padded - len(hdu.data))):
-            hdu.data += chunk
-        if len(hdu.data) < size:
+        if size > length or _read_data(stream, hdu, size) < size:
             raise ValueError(
-                f"truncated: HDU {len(hdus)} claims {size:,} bytes of data "
-                f"and the file holds {len(hdu.data):,}"
+                f"truncated: HDU {len(hdus)} claims {size:,} bytes of data, "
+                "and the file ends before that"
             )
-        # Some cameras leave the last block short.
-        hdu.data += bytes(padded - len(hdu.data))
+        hdu.checksum_errors = checksum.errors(hdu, header)
         hdus.append(hdu)
         block = stream.read(BLOCK)
-    tail = block + stream.read(_CHUNK)
-    if stream.read(1):
-        raise ValueError(f"damaged: HDU {len(hdus) - 1} is followed by data that are not FITS")
-    return hdus, tail if tail.strip(b"\0 \r\n") else b""
+    return hdus, _read_tail(stream, block, len(hdus) - 1) if block else b""
 
 
-def _unpacked_size(hdu: Hdu) -> int:
-    return 4 * math.prod(hdu.axes("Z")) if hdu.is_compressed else 0
-
-
-def _read_cards(stream: BinaryIO, block: bytes, number: int) -> list[bytes]:
+def _read_header(stream: Any, block: bytes, number: int) -> tuple[list[bytes], bytes]:
+    """Return the cards before END, and the blocks that they came in."""
     cards: list[bytes] = []
     for _ in range(_MOST_HEADER_BLOCKS):
         if len(block) < BLOCK:
             raise ValueError(f"truncated: the header of HDU {number} is cut short")
         for start in range(0, BLOCK, CARD):
             if block[start : start + 8].rstrip(b"\0 ") == b"END":
-                return cards
+                return cards, b"".join([*cards, block[start:]])
             cards.append(block[start : start + CARD])
         block = stream.read(BLOCK)
     raise ValueError(f"damaged: the header of HDU {number} has no END card")
 
 
-def from_astropy(extension: Any) -> Hdu:
-    """Return an astropy extension as its bytes."""
+def _read_data(stream: Any, hdu: Hdu, size: int) -> int:
+    """Give an HDU its data, and return how many bytes there were."""
+    # Memory is taken only as it is filled, so a false claim costs no more than the file holds.
+    hdu.data, filled = np.empty(size + -size % BLOCK, np.uint8), 0
+    while count := stream.readinto(hdu.data[filled : filled + _CHUNK].data):
+        filled += count
+    if filled >= size:
+        # Some cameras leave the last block short.
+        hdu.data[filled:] = ord(" ") if hdu.get("XTENSION") == "TABLE" else 0
+    return filled
+
+
+def _read_tail(stream: Any, block: bytes, last: int) -> bytes:
+    tail = bytearray(block)
+    while len(tail) <= _CHUNK and (more := stream.read(_MOST_PADDING)):
+        tail += more
+    # A header among these bytes means that the HDU before it has the wrong size.
+    if len(tail) > _CHUNK or b"XTENSION=" in tail or b"SIMPLE  =" in tail:
+        raise ValueError(f"damaged: HDU {last} is followed by data that are not an extension")
+    padding = len(tail) < _MOST_PADDING and not tail.strip(b"\0 \r\n")
+    return b"" if padding else bytes(tail)
+
+
+def from_astropy(hdus: Any) -> Hdu:
+    """Return the last of an astropy HDUList as its bytes."""
     stream = io.BytesIO()
-    fits.HDUList([fits.PrimaryHDU(), extension]).writeto(stream)
+    hdus.writeto(stream)
     stream.seek(0)
-    return parse(stream, float("inf"))[0][1]
+    return parse(stream, math.inf)[0][-1]
 
 
 def write(path: Path, contents: FitsFile) -> None:
     """Write a file, with fresh checksums."""
     with atomically(path) as file, _WRAPPERS[contents.wrapper](file, "wb") as stream:
         for hdu in contents.hdus:
-            hdu.renew_checksums()
+            checksum.renew(hdu)
             stream.write(hdu.header_bytes())
-            stream.write(hdu.data)
+            stream.write(hdu.data.data)
         stream.write(contents.tail)
-
-
-def _draft_prefix(path: Path) -> str:
-    return f".crrhoads-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]}"
-
-
-@contextmanager
-def atomically(path: Path) -> Iterator[BinaryIO]:
-    """Yield a hidden draft, which takes the place of ``path`` once it is safely on the disk."""
-    for stale in path.parent.glob(f"{_draft_prefix(path)}-*.part"):
-        stale.unlink(missing_ok=True)
-    draft = path.with_name(f"{_draft_prefix(path)}-{uuid.uuid4().hex[:12]}.part")
-    try:
-        with draft.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

@@ -2,134 +2,156 @@
 One header and its data, kept as the bytes that the telescope wrote.
 
 astropy.io.fits mends odd cards, replaces accented text and rescales data as it writes.
-Editing the bytes instead leaves all that was not cleaned exactly as it was.
+Editing the bytes instead leaves all that was not cleaned exactly as it was. The text of
+each card is still astropy's to read and to write.
 """
 
 import math
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
+from .._api.keywords import normalise
+from .._arrays import Array
+
 BLOCK, CARD = 2880, 80
-END = b"END".ljust(CARD)
-_VALUE = re.compile(rb"(.{1,8}?) *= *(?:'((?:[^']|'')*)'|([^/]*))", re.DOTALL)
-_PUNCTUATION = b":;<=>?@[\\]^_`"
+_KEYWORD = re.compile(rb"(HIERARCH [^=]+|[^= ]{1,8}) *=", re.IGNORECASE)
+_UNPRINTABLE = re.compile(r"[^ -~]")
+# The limit of the FITS standard.
+_MOST_AXES = 999
+# Enough for the names and sizes in a file with a thousand extensions.
+_CARDS_REMEMBERED = 4096
 
 
 def keyword(card: bytes) -> str:
-    """Return a card's keyword."""
-    return card[:8].partition(b"=")[0].decode("latin-1").strip().upper()
+    """Return a card's keyword, which is empty if the card has no value."""
+    match = _KEYWORD.match(card)
+    return normalise(match[1].decode("latin-1")) if match else ""
 
 
-def _value(card: bytes) -> Any:
-    match = _VALUE.match(card)
-    if not match:
-        return None
-    if match[2] is not None:
-        return match[2].replace(b"''", b"'").decode("latin-1").rstrip()
-    text = match[3].decode("latin-1").strip()
-    for kind in (int, float):
-        try:
-            return kind(text.upper().replace("D", "E"))
-        except ValueError:
-            continue
-    return {"T": True, "F": False, "": None}.get(text, text)
+@lru_cache(_CARDS_REMEMBERED)
+def _parse(*lines: bytes) -> tuple[Any, str]:
+    """Return the value and the comment of a card and its continuations."""
+    first, *rest = (_UNPRINTABLE.sub(" ", line.decode("latin-1")) for line in lines)
+    text = first.partition("=")[2].strip()
+    # Under a regular keyword, astropy has no cause to warn of an irregular one.
+    image = f"VALUE   = {text}"[:CARD].ljust(CARD) + "".join(rest)
+    try:
+        card = fits.Card.fromstring(image)
+        value = card.rawvalue
+        return None if isinstance(value, fits.card.Undefined) else value, card.comment
+    except (fits.VerifyError, ValueError):
+        value, _, comment = text.partition("/")
+        return value.strip("' "), comment.strip()
 
 
-@dataclass(eq=False)
 class Hdu(Mapping[str, Any]):
     """A mapping of keywords to values, with the cards and the padded data behind it."""
 
-    cards: list[bytes]
-    data: bytearray = field(default_factory=bytearray)
+    def __init__(self, cards: Iterable[bytes], data: Array | None = None):
+        self._replace(list(cards))
+        self.data = np.zeros(0, np.uint8) if data is None else data
+        # By how much DATASUM and CHECKSUM were wrong when the HDU was read.
+        self.checksum_errors = (0, 0)
+
+    def _replace(self, cards: list[bytes]) -> None:
+        self.cards = cards
+        self._keys = [keyword(card) for card in cards]
+
+    def _span(self, key: str) -> slice:
+        """Return the lines of the first card with a keyword."""
+        if not key or key not in self._keys:
+            raise KeyError(key)
+        start = self._keys.index(key)
+        continued = takewhile(lambda card: card.startswith(b"CONTINUE "), self.cards[start + 1 :])
+        return slice(start, start + 1 + len(list(continued)))
 
     def __getitem__(self, key: str) -> Any:
-        for place, card in enumerate(self.cards):
-            if keyword(card) == key:
-                value = _value(card)
-                for following in self.cards[place + 1 :]:
-                    if not (following.startswith(b"CONTINUE") and str(value).endswith("&")):
-                        break
-                    value = value[:-1] + str(_value(b"CONTINUE=" + following[8:]))
-                return value
-        raise KeyError(key)
+        return _parse(*self.cards[self._span(key)])[0]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(dict.fromkeys(map(keyword, self.cards)))
+        return filter(None, dict.fromkeys(self._keys))
 
     def __len__(self) -> int:
-        return len(set(map(keyword, self.cards)))
+        return sum(1 for _ in self)
+
+    @property
+    def comments(self) -> "_Comments":
+        """The cards' comments by keyword, as in an astropy Header."""
+        return _Comments(self)
 
     def set(self, key: str, value: Any, comment: str = "", place: int | None = None) -> None:
-        """Replace a one-line card, or else add the card, by default at the end."""
+        """Replace a card, or else add it, by default at the end."""
         image = fits.Card(key, value, comment).image.encode("ascii")
         lines = [image[start : start + CARD] for start in range(0, len(image), CARD)]
-        keys = [keyword(card) for card in self.cards]
-        if key in keys:
-            place = keys.index(key)
-            del self.cards[place]
+        if len(lines) > 1 and "LONGSTRN" not in self:
+            self.set("LONGSTRN", "OGIP 1.0", "Long strings go on in CONTINUE cards")
         place = len(self.cards) if place is None else place
-        self.cards[place:place] = lines
+        span = self._span(key) if key in self._keys else slice(place, place)
+        self.cards[span], self._keys[span] = lines, map(keyword, lines)
+
+    def select(self, pattern: str) -> list[bytes]:
+        """Return the cards whose keywords match a regular expression in full."""
+        matches = re.compile(pattern).fullmatch
+        return [card for key, card in zip(self._keys, self.cards, strict=True) if matches(key)]
+
+    def remove(self, pattern: str, first: Iterable[bytes] = ()) -> None:
+        """Take out the cards that `select` returns, and put any ``first`` ones at the top."""
+        for key in filter(re.compile(pattern).fullmatch, self._keys.copy()):
+            span = self._span(key)
+            del self.cards[span], self._keys[span]
+        self._replace([*first, *self.cards])
 
     @property
     def is_compressed(self) -> bool:
         """Whether this is a tile-compressed image."""
         return self.get("ZIMAGE") is True
 
-    def axes(self, prefix: str = "") -> list[int]:
-        """Return the lengths of the axes in FITS order; the prefix Z gives a compressed image's."""
-        count = self.whole(f"{prefix}NAXIS")
-        return [self.whole(f"{prefix}NAXIS{axis + 1}") for axis in range(min(count, 999))]
-
     def whole(self, key: str, default: int | None = None) -> int:
         """Return the value of a card that must be a count."""
         value = self.get(key, default)
-        if not isinstance(value, int) or value < 0:
+        if type(value) is not int or value < 0:
             raise ValueError(f"damaged header: {key} is {value!r}, not a count")
         return value
 
+    def axes(self, prefix: str = "") -> list[int]:
+        """Return the lengths of the axes in FITS order; the prefix Z gives a compressed image's."""
+        count = min(self.whole(f"{prefix}NAXIS"), _MOST_AXES)
+        return [self.whole(f"{prefix}NAXIS{axis + 1}") for axis in range(count)]
+
+    def bitpix(self, prefix: str = "") -> int:
+        """Return the code of the data's type; the prefix Z gives a compressed image's."""
+        bits = self.get(f"{prefix}BITPIX")
+        if bits not in (8, 16, 32, 64, -32, -64):
+            raise ValueError(f"damaged header: {prefix}BITPIX is {bits!r}")
+        return int(bits)
+
     def data_size(self) -> int:
         """Return the number of bytes of data that the header claims, without padding."""
-        bits, axes = self.get("BITPIX"), self.axes()
-        if bits not in (8, 16, 32, 64, -32, -64):
-            raise ValueError(f"damaged header: BITPIX is {bits!r}")
+        width, axes = abs(self.bitpix()) // 8, self.axes()
         if not axes:
             return 0
         values = math.prod(axes[1:] if self.get("GROUPS") is True else axes)
-        return abs(int(bits)) // 8 * self.whole("GCOUNT", 1) * (self.whole("PCOUNT", 0) + values)
+        return width * self.whole("GCOUNT", 1) * (self.whole("PCOUNT", 0) + values)
+
+    def unpacked_size(self) -> int:
+        """Return the number of bytes in a compressed image once it is unpacked, or else 0."""
+        return abs(self.bitpix("Z")) // 8 * math.prod(self.axes("Z")) if self.is_compressed else 0
 
     def header_bytes(self) -> bytes:
         """Return the header as it is written."""
-        text = b"".join([*self.cards, END])
+        text = b"".join([*self.cards, b"END"])
         return text + b" " * (-len(text) % BLOCK)
 
-    def renew_checksums(self) -> None:
-        """Set DATASUM and CHECKSUM. They carry no date, so equal runs write equal bytes."""
-        datasum = _ones_complement_sum(self.data)
-        self.set("CHECKSUM", "0" * 16, "HDU checksum")
-        self.set("DATASUM", str(datasum), "data unit checksum")
-        total = _ones_complement_sum(self.header_bytes(), datasum)
-        self.set("CHECKSUM", _as_text(total ^ 0xFFFFFFFF), "HDU checksum")
 
+class _Comments:
+    def __init__(self, hdu: Hdu):
+        self._hdu = hdu
 
-def _ones_complement_sum(data: bytes | bytearray, start: int = 0) -> int:
-    total = start + int(np.frombuffer(data, ">u4").sum(dtype=np.uint64))
-    return total and (total - 1) % 0xFFFFFFFF + 1
-
-
-def _as_text(value: int) -> str:
-    """Spread a 32-bit value over 16 letters and digits, as appendix J of the FITS standard says."""
-    columns = []
-    for byte in value.to_bytes(4, "big"):
-        parts = [byte // 4 + ord("0")] * 4
-        parts[0] += byte % 4
-        for first in (0, 2):
-            while parts[first] in _PUNCTUATION or parts[first + 1] in _PUNCTUATION:
-                parts[first], parts[first + 1] = parts[first] + 1, parts[first + 1] - 1
-        columns.append(parts)
-    text = "".join(chr(column[row]) for row in range(4) for column in columns)
-    return text[-1] + text[:-1]
+    def __getitem__(self, key: str) -> str:
+        return _parse(*self._hdu.cards[self._hdu._span(key)])[1]

@@ -1,105 +1,112 @@
-"""Telling which HDUs are science images, which planes go with each, and what their headers mean."""
+"""Telling which HDUs are science images, and which planes go with each."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
-from astropy import units as u
-
-from .._api.uncertainty import POWERS
+from .._api import conventions
+from .._api.conventions import Role
+from .._api.keywords import Keywords
+from . import texture
 from .hdu import Hdu
-from .plane import image_shape
-
-# Words in an extension's name. An error plane holds this power of the standard deviation.
-_ERRORS = {
-    **dict.fromkeys(["ERR", "ERROR", "ERRORS", "SIGMA", "STDDEV", "RMS", "UNCERT"], 1),
-    **dict.fromkeys(["UNCERTAINTY", "ERRS", "NOISE"], 1),
-    **dict.fromkeys(["VAR", "VARIANCE", "STAT"], 2),
-    **dict.fromkeys(["IVAR", "INVVAR"], -2),
-}
-_UTYPES = {form.__name__: power for form, power in POWERS.items()}
-_MASKS = {"DQ", "MASK", "BPM", "BADPIX", "BADMASK", "QUAL", "QUALITY"}
-_OTHERS = {
-    *("CRMASK", "OBJMASK", "FLAGS", "WHT", "WEIGHT", "WEIGHTS", "CON", "CTX", "SAMP", "TIME"),
-    *("SKY", "SKYFIT", "BKG", "BACKGROUND", "MODEL", "PSF", "PSFIMAGE", "WAVE", "WAVELENGTH"),
-    *(
-        "THUMBNAIL",
-        "PREVIEW",
-        "WCSDVARR",
-        "IMARR",
-        "EXPMAP",
-        "AREA",
-        "INVERR",
-        "FLAG",
-        "WGT",
-        "SEGMAP",
-    ),
-}
-_SCIENCE = {"SCI", "SCIENCE"}
-_UNITS = {
-    r"(adu|count|cnt|ct|dn|data ?number)s?": u.adu,
-    r"e-?|(photo-?)?electrons?": u.electron,
-}
+from .labels import name_of, role_of, version_of, words_of
+from .plane import Plane, frames_shape
 
 
 @dataclass
 class Image:
-    """A science image, by its place in the file, and the planes that describe it."""
+    """A science image or cube, by its place in the file, and the planes that describe it."""
 
     number: int
-    errors: list[tuple[Hdu, int]] = field(default_factory=list)
-    masks: list[Hdu] = field(default_factory=list)
+    science: Plane
+    planes: list[tuple[Role, Plane]] = field(default_factory=list)
 
 
-def name_of(hdu: Hdu) -> str:
-    """Return an HDU's name in capitals, which is empty if it has none."""
-    name = str(hdu.get("EXTNAME") or "").strip().upper()
-    return "" if name == "COMPRESSED_IMAGE" else name
-
-
-def _words(hdu: Hdu) -> set[str]:
-    return set(re.findall(r"[A-Z]+|\d+", name_of(hdu)))
-
-
-def is_science(hdu: Hdu) -> bool:
-    """Tell whether nothing in an HDU's name marks it as a plane of another image."""
-    return _words(hdu).isdisjoint({*_ERRORS, *_MASKS, *_OTHERS})
-
-
-def find_images(hdus: list[Hdu], chosen: Sequence[int | str] = ()) -> list[Image]:
-    """Return the science images, or the ``chosen`` ones."""
-    planes = [n for n, hdu in enumerate(hdus) if len(image_shape(hdu)) == 2]
+def find_images(hdus: list[Hdu], chosen: Sequence[int | str] = ()) -> tuple[list[Image], list[str]]:
+    """Return the science images, or the ``chosen`` ones, and notes on any that were in doubt."""
+    planes = {n: Plane(hdu) for n, hdu in enumerate(hdus) if frames_shape(hdu)}
     if not planes:
-        cubes = any(len(image_shape(hdu)) > 2 for hdu in hdus)
-        raise ValueError("no 2-D image in the file" + "; split its cube into frames" * cubes)
-    science = [n for n in planes if is_science(hdus[n])]
-    science = [n for n in science if _words(hdus[n]) & _SCIENCE] or science
-    wanted = sorted({n for choice in chosen for n in _choose(hdus, planes, choice)}) or science
+        raise ValueError("no 2-D image in the file")
+    roles = {n: role_of(hdus[n], hdus[0]) for n in planes}
+    science, doubts = _sort_out(planes, roles)
+    wanted = sorted({n for choice in chosen for n in _choose(planes, choice)}) or science
     if not wanted:
-        names = ", ".join(name_of(hdus[n]) for n in planes)
-        raise ValueError(f"no science image, only {names}; choose one with ext (--ext)")
-    images = {n: Image(n) for n in sorted({*science, *wanted})}
-    for number in planes:
-        hdu, words = hdus[number], _words(hdus[number])
-        if number in images or (owner := _owner(hdus, number, list(images))) is None:
+        reasons = dict.fromkeys(planes, "it is labelled as another kind of plane") | doubts
+        listed = " ".join(_left_alone(planes, reasons))
+        raise ValueError(f"no science image. {listed} Choose one with ext (--ext).")
+
+    images = {n: Image(n, planes[n]) for n in sorted({*science, *wanted})}
+    labels = {n: (name_of(hdus[n]), version_of(hdus[n])) for n in planes}
+    for number, role in roles.items():
+        if role is None or role in (Role.SCIENCE, Role.OTHER) or number in images:
             continue
-        # A name such as VAR_POISSON is one part of the variance, not the whole of it.
-        if words & _ERRORS.keys() and words.isdisjoint({"POISSON", "RNOISE", "FLAT", *_OTHERS}):
-            power = _UTYPES.get(hdu.get("UTYPE", ""), _ERRORS[min(words & _ERRORS.keys())])
-            images[owner].errors.append((hdu, power))
-        elif words & _MASKS and words.isdisjoint(_OTHERS):
-            images[owner].masks.append(hdu)
-    return [images[n] for n in wanted]
+        twins = [n for n in planes if labels[n] == labels[number]]
+        if (owner := _owner(planes, number, twins, set(images), set(doubts))) in images:
+            images[owner].planes.append((role, planes[number]))
+    notes = [*_left_alone(planes, doubts), "If any is science, choose it with ext (--ext)."]
+    return [images[n] for n in wanted], notes if doubts and not chosen else []
 
 
-def _choose(hdus: list[Hdu], planes: list[int], choice: int | str) -> list[int]:
+def _left_alone(planes: dict[int, Plane], reasons: dict[int, str]) -> Iterator[str]:
+    for reason in dict.fromkeys(reasons.values()):
+        numbers = sorted(n for n in reasons if reasons[n] == reason)
+        listed = ", ".join(f"{n} {name_of(planes[n].hdu)}".strip() for n in numbers)
+        yield f"Left alone, as {reason}: HDU {listed}."
+
+
+def _sort_out(
+    planes: dict[int, Plane], roles: dict[int, Role | None]
+) -> tuple[list[int], dict[int, str]]:
+    """Return the science images, and why each other image that is not labelled is not one."""
+    doubts = {}
+    for number, plane in planes.items():
+        if roles[number] not in (None, Role.SCIENCE):
+            continue
+        if plane.shape[0] > 1 and Keywords(plane.hdu).say(conventions.SPECTRAL_CUBE):
+            doubts[number] = "it is a cube resampled from spectra"
+        elif texture.holds_flags(plane):
+            doubts[number] = "it holds flags"
+    labelled = [n for n in planes if roles[n] is Role.SCIENCE and n not in doubts]
+    unlabelled = [n for n in planes if roles[n] is None and n not in doubts]
+    if labelled:
+        return labelled, doubts | dict.fromkeys(unlabelled, "nothing says what it holds")
+
+    rows = {n: texture.sample(planes[n]) for n in unlabelled}
+    # A blank or saturated frame has no noise either, and is science if nothing else is.
+    noisy = [n for n in unlabelled if texture.has_noise(rows[n])] or unlabelled[:1]
+    stems = {n: _stem(planes[n].hdu) for n in unlabelled}
+    science = noisy[:1]
+    for number in (n for n in unlabelled if n not in noisy[:1]):
+        name = name_of(planes[number].hdu)
+        numbered = any(word.isdigit() for word in words_of(planes[number].hdu))
+        kin = [n for n in science if stems[n] == stems[number] and name_of(planes[n].hdu)]
+        alike = [n for n in science if planes[n].shape == planes[number].shape]
+        strange = stems[number] and not kin
+        if name and kin and (numbered or name == name_of(planes[kin[0]].hdu)):
+            science.append(number)  # One detector of a mosaic, even if it is dead.
+        elif number not in noisy:
+            doubts[number] = "it has no noise"
+        elif alike and strange and (name_of(planes[alike[0]].hdu) or not numbered):
+            doubts[number] = "nothing says what it holds"
+        elif any(texture.follows(rows[number], rows[n]) for n in alike):
+            doubts[number] = "it was worked out from another image"
+        else:
+            science.append(number)
+    return sorted(science), doubts
+
+
+def _stem(hdu: Hdu) -> list[str]:
+    """Return the words of a name, without those that only tell one detector from another."""
+    return [w for w in words_of(hdu) if not re.fullmatch(rf"\d+|{conventions.DETECTOR_WORDS}", w)]
+
+
+def _choose(planes: dict[int, Plane], choice: int | str) -> list[int]:
     text = str(choice).upper().replace(", ", ",").strip()
-    names = {n: name_of(hdus[n]) or "PRIMARY" * (n == 0) for n in planes}
+    names = {n: name_of(plane.hdu) or "PRIMARY" * (n == 0) for n, plane in planes.items()}
     found = [
         n
         for n, name in names.items()
-        if text in (str(n), name, f"{name},{hdus[n].get('EXTVER', 1)}")
+        if text in (str(n), name, f"{name},{version_of(planes[n].hdu)}")
     ]
     if not found:
         listed = ", ".join(f"{n} {name}".strip() for n, name in names.items())
@@ -107,53 +114,42 @@ def _choose(hdus: list[Hdu], planes: list[int], choice: int | str) -> list[int]:
     return found
 
 
-def _owner(hdus: list[Hdu], number: int, images: list[int]) -> int | None:
-    """Match a plane to an image by name, then by version, then as the nearest one before it."""
-    plane = hdus[number]
-    stem = _words(plane) - {*_ERRORS, *_MASKS}
-    return max(
-        (n for n in images if image_shape(hdus[n]) == image_shape(plane)),
-        key=lambda n: (
-            bool(stem) and _words(hdus[n]) - _SCIENCE == stem,
-            hdus[n].get("EXTVER") == plane.get("EXTVER"),
+def _owner(
+    planes: dict[int, Plane], number: int, twins: list[int], science: set[int], doubtful: set[int]
+) -> int | None:
+    """
+    Match a plane to an image by pointer, name and version, and then as the nearest before it.
+
+    Planes that are ``twins``, with one name and version, go with the images in order.
+    An image in doubt keeps a plane that is plainly its own, and takes none by its position.
+    """
+    plane = planes[number].hdu
+    # One mask may serve every frame of a cube.
+    fitting = [
+        n
+        for n in sorted(science | doubtful)
+        if planes[number].shape in (planes[n].shape, (1, *planes[n].shape[1:]))
+    ]
+    owners = [n for n in fitting if n in science]
+    if len(twins) == len(owners) > 1:
+        return owners[twins.index(number)]
+
+    def evidence(n: int) -> tuple[int, ...]:
+        image = planes[n].hdu
+        numbers = [[int(w) for w in words_of(hdu) if w.isdigit()] for hdu in (image, plane)]
+        return (
+            _points_to(image, plane) or _points_to(plane, image),
+            bool(numbers[1]) and numbers[0] == numbers[1],
+            len(set(words_of(image)) & set(words_of(plane))),
+            version_of(image) == version_of(plane),
+            n in science,
             n < number,
             -abs(n - number),
-        ),
-        default=None,
-    )
+        )
+
+    return max(fitting, key=evidence, default=None)
 
 
-def mask_bits(mask: Hdu, header: Mapping[str, Any]) -> tuple[int, int]:
-    """Return the bits of a mask plane that mean a bad pixel, and the bit that means a hit."""
-    if isinstance(mask.get("MP_CR"), int):
-        # The Rubin pipelines name their bits, and set others for every detected source.
-        return sum(1 << mask[key] for key in ("MP_BAD", "MP_SAT") if key in mask), 1 << mask[
-            "MP_CR"
-        ]
-    if "DQ" not in _words(mask):
-        return -1, 1
-    return -1, {"HST": 4096, "JWST": 4}.get(str(header.get("TELESCOP")).upper(), 8)
-
-
-def unit_of(header: Mapping[str, Any]) -> u.UnitBase:
-    """Return the unit that BUNIT means. Raw frames often have none, and are in adu."""
-    text = str(header.get("BUNIT") or "adu").strip()
-    for pattern, unit in _UNITS.items():
-        rate = r"(?P<rate> ?(/|per) ?s(ec|econd)?| s-1)?"
-        if match := re.fullmatch(f"({pattern})( ?/ ?pix(el)?)?{rate}", text.lower()):
-            return unit / u.s if match["rate"] else unit
-    unit = u.Unit(text, parse_strict="silent")
-    return u.one if isinstance(unit, u.UnrecognizedUnit) else unit
-
-
-def exposed_region(hdu: Hdu) -> tuple[slice, slice]:
-    """Return DATASEC, or else TRIMSEC. One that does not fit is left from before a trim."""
-    height, width = image_shape(hdu)
-    # ccdproc notes that it has trimmed a frame, but leaves the sections as they were.
-    for key in () if "TRIMIM" in hdu else ("DATASEC", "TRIMSEC"):
-        match = re.match(r"\[(\d+):(\d+),(\d+):(\d+)", str(hdu.get(key)).replace(" ", ""))
-        if match:
-            (x1, x2), (y1, y2) = (sorted(map(int, match.group(n, n + 1))) for n in (1, 3))
-            if 1 <= x1 < x2 <= width and 1 <= y1 < y2 <= height:
-                return slice(y1 - 1, y2), slice(x1 - 1, x2)
-    return slice(0, height), slice(0, width)
+def _points_to(hdu: Hdu, other: Hdu) -> bool:
+    names = {str(hdu.get(key) or "").strip().upper() for key in conventions.POINTER_KEYS}
+    return name_of(other) in names - {""}

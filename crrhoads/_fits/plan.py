@@ -2,39 +2,54 @@
 
 import os
 import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from .._api.warning import warn
 from . import summary
 
 _FITS_NAME = re.compile(r"[^.].*\.((fits?|fts)(\.gz|\.bz2)?|fz)", re.IGNORECASE | re.DOTALL)
 
 
-def plan(inputs: Any, directory: Path) -> dict[Path, Path]:
-    """Return each input's output. Paths are absolute, since workers may start elsewhere."""
-    sources: dict[Path, Path] = {}
-    for source in _expand(inputs):
-        other = sources.setdefault(directory / source.name, source)
+@dataclass(frozen=True)
+class Task:
+    """An input and its output. Paths are absolute, since workers may start elsewhere."""
+
+    source: Path
+    target: Path
+    # The output's path within the output directory, by which the summary knows the file.
+    name: str
+
+
+def plan(
+    inputs: Any, directory: Path, *, recursive: bool = False, aids: Sequence[Path] = ()
+) -> list[Task]:
+    """Return a task for each input. ``aids``, such as a mask, are read but are not inputs."""
+    tasks: dict[Path, Task] = {}
+    for source, name in _expand(inputs, directory, recursive, aids):
+        task = Task(source, directory / name, name.as_posix())
+        other = tasks.setdefault(task.target, task).source
         if os.path.realpath(other) != os.path.realpath(source):
             raise ValueError(
-                f"{other} and {source} would share the output {directory / source.name}; "
+                f"{other} and {source} would share the output {task.target}; "
                 "clean them into separate directories."
             )
-    if not sources:
-        raise ValueError("There are no FITS files among the inputs.")
     if directory.exists() and not directory.is_dir():
         raise ValueError(f"The output directory {directory} is a file; choose another.")
-    if source := sources.get(directory / summary.NAME):  # type: ignore[assignment]
-        raise ValueError(f"{source} would share its output with the summary; leave it out.")
+    if clash := tasks.get(directory / summary.NAME):
+        raise ValueError(f"{clash.source} would share its output with the summary; leave it out.")
     # Comparing the files themselves sees through links and different spellings of a path.
-    kept = {_identity(source): source for source in sources.values() if source.exists()}
-    for target in sources:
+    sources = [*(task.source for task in tasks.values()), *aids]
+    kept = {_identity(source): source for source in sources if source.exists()}
+    for target in tasks:
         if target.exists() and (victim := kept.get(_identity(target))):
             raise ValueError(
                 f"The output {target} would overwrite the input {victim}; "
                 "choose another output directory."
             )
-    return {source: target for target, source in sources.items()}
+    return list(tasks.values())
 
 
 def _identity(path: Path) -> tuple[int, int]:
@@ -42,7 +57,10 @@ def _identity(path: Path) -> tuple[int, int]:
     return status.st_dev, status.st_ino
 
 
-def _expand(inputs: Any) -> list[Path]:
+def _expand(
+    inputs: Any, output: Path, recursive: bool, aids: Sequence[Path]
+) -> list[tuple[Path, Path]]:
+    """Return each file, and its path below the directory that was named."""
     if hasattr(inputs, "files_filtered"):
         inputs = [Path(inputs.location or "") / name for name in inputs.files]
     elif isinstance(inputs, str | os.PathLike):
@@ -51,8 +69,37 @@ def _expand(inputs: Any) -> list[Path]:
         paths = [Path(item).expanduser().absolute() for item in inputs]
     except TypeError:
         raise TypeError("inputs must be paths, or a ccdproc.ImageFileCollection.") from None
-    return [file for path in paths for file in (_listing(path) if path.is_dir() else [path])]
+    files, empty = [], []
+    for path in paths:
+        if not path.is_dir():
+            files.append((path, Path(path.name)))
+            continue
+        passed = {_identity(other) for other in (path, output, *aids) if other.exists()}
+        found = [(file, file.relative_to(path)) for file in _listing(path, recursive, passed)]
+        files += found
+        if not found:
+            nested = not recursive and any(entry.is_dir() for entry in path.iterdir())
+            hint = "; to look in its subdirectories, use recursive (--recursive)" * nested
+            empty.append(f"{summary.printable(str(path))} has no FITS files{hint}.")
+    if not files:
+        raise ValueError(" ".join(["There are no FITS files among the inputs.", *empty]))
+    for message in empty:
+        warn(message)
+    return files
 
 
-def _listing(directory: Path) -> list[Path]:
-    return sorted(p for p in directory.iterdir() if _FITS_NAME.fullmatch(p.name) and not p.is_dir())
+def _listing(directory: Path, recursive: bool, passed: set[tuple[int, int]]) -> Iterator[Path]:
+    """Yield the FITS files that are not to be ``passed`` over, nor in a directory that is."""
+    for path in sorted(directory.iterdir()):
+        if path.name.startswith(".") or (path.exists() and _identity(path) in passed):
+            continue
+        if not path.is_dir():
+            if _FITS_NAME.fullmatch(path.name):
+                yield path
+        elif recursive:
+            # A link back up the tree is then not followed for ever.
+            passed.add(_identity(path))
+            try:
+                yield from _listing(path, recursive, passed)
+            except PermissionError as error:
+                warn(f"A directory could not be read, and was left out: {error}")

@@ -1,22 +1,18 @@
 """The image in an HDU: its physical values, and writing single pixels back as they are stored."""
 
-import io
-import re
+import math
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
 from .._arrays import Array
-from . import disk
-from .hdu import Hdu, keyword
+from . import tiles
+from .hdu import Hdu
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-# The cards that say how a tile-compressed image is packed, and those that give its form.
-_PACKING = re.compile(
-    r"XTENSION|BITPIX|NAXIS\d*|PCOUNT|GCOUNT|TFIELDS|THEAP|T(TYPE|FORM|SCAL|ZERO|UNIT)\d+"
-    r"|Z(CMPTYPE|TILE\d+|NAME\d+|VAL\d+|QUANTIZ|DITHER0|SCALE|ZERO|MASKCMP|HECKSUM|DATASUM)"
-)
-_FORM = re.compile(r"ZIMAGE|ZBITPIX|ZNAXIS\d*|ZBLANK")
+# A cube whose first FITS axis is no longer than this holds colours pixel by pixel, as RGBA does.
+_MOST_COLOURS = 4
 
 
 def stored_shape(hdu: Hdu) -> tuple[int, ...]:
@@ -27,79 +23,142 @@ def stored_shape(hdu: Hdu) -> tuple[int, ...]:
     return shape if all(shape) else ()
 
 
-def image_shape(hdu: Hdu) -> tuple[int, ...]:
-    """Return the shape without any axes of length 1."""
-    return tuple(length for length in stored_shape(hdu) if length > 1)
+def as_frames(stored: Array) -> Array:
+    """Return a view of an image or a cube whose axes are frame, row and column."""
+    array = stored.squeeze()
+    if _is_interleaved(array.shape):
+        return np.moveaxis(array, -1, 0)
+    return array.reshape(-1, *array.shape[-2:])
+
+
+def _is_interleaved(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 3 and shape[2] <= _MOST_COLOURS < min(shape[:2])
+
+
+def frames_shape(hdu: Hdu) -> tuple[int, ...]:
+    """Return the shape that `as_frames` gives, which is empty if there is no 2-D image."""
+    shape = tuple(length for length in stored_shape(hdu) if length > 1)
+    if _is_interleaved(shape):
+        return shape[2], *shape[:2]
+    return (math.prod(shape[:-2]), *shape[-2:]) if len(shape) >= 2 else ()
 
 
 class Plane:
-    """A two-dimensional image that can be edited in its HDU."""
+    """An image or a cube that can be edited in its HDU. Indices are (frame, row, column)."""
 
     def __init__(self, hdu: Hdu):
-        self._hdu = hdu
-        if hdu.is_compressed:
-            stored = _unpack(hdu)
+        self.hdu, self.shape = hdu, frames_shape(hdu)
+        self._edited = False
+
+    @cached_property
+    def _whole(self) -> Array:
+        if self.hdu.is_compressed:
+            return tiles.unpack(self.hdu)
+        shape, dtype = stored_shape(self.hdu), np.dtype(_TYPES[self.hdu.bitpix()])
+        if self.hdu.data_size() != math.prod(shape) * dtype.itemsize:
+            raise ValueError("damaged header: an image must have PCOUNT = 0 and GCOUNT = 1")
+        return np.frombuffer(self.hdu.data, dtype, math.prod(shape)).reshape(shape)
+
+    @property
+    def _stored(self) -> Array:
+        return as_frames(self._whole)
+
+    @cached_property
+    def _scaling(self) -> tuple[float, float]:
+        numbers = []
+        for key, default in (("BSCALE", 1.0), ("BZERO", 0.0)):
+            value = self.hdu.get(key)
+            try:
+                numbers.append(default if value is None else float(value))
+            except (ValueError, TypeError):
+                numbers.append(math.nan)
+            if not math.isfinite(numbers[-1]) or numbers[0] == 0:
+                raise ValueError(f"damaged header: {key} is {value!r}, not a usable number")
+        return numbers[0], numbers[1]
+
+    @cached_property
+    def _integers(self) -> np.dtype | None:
+        """The type of the physical values, if FITS stores them exactly as integers."""
+        dtype = self._whole.dtype.newbyteorder("=")
+        if dtype.kind == "f":
+            return None
+        # By an offset of half their range, unsigned integers are stored as signed, and back.
+        other = np.dtype(f"{'u' if dtype.kind == 'i' else 'i'}{dtype.itemsize}")
+        offset = np.iinfo(other).min - np.iinfo(dtype).min
+        return {(1.0, 0.0): dtype, (1.0, float(offset)): other}.get(self._scaling)
+
+    def _offset(self, integers: Array, dtype: Any) -> Array:
+        """Turn stored integers to physical ones or back, by their top bit, so losing no digit."""
+        native = np.dtype(dtype).newbyteorder("=")
+        top = np.iinfo(f"i{native.itemsize}").min if self._scaling[1] else 0
+        return integers.astype(native) ^ np.array(top).astype(native)
+
+    @cached_property
+    def _blank(self) -> int | None:
+        blank = self.hdu.get("BLANK", self.hdu.get("ZBLANK"))
+        return blank if self._whole.dtype.kind != "f" and type(blank) is int else None
+
+    def values(self, index: Any) -> Array:
+        """Return a copy of some physical values as floats, with NaN for BLANK."""
+        stored = self._stored[index]
+        if self._integers is not None:
+            values = self._offset(stored, self._integers).astype(np.result_type(stored, "f4"))
+        elif self._scaling == (1, 0):
+            values = stored.astype(stored.dtype.newbyteorder("="))
         else:
-            count = int(np.prod(stored_shape(hdu)))
-            stored = np.frombuffer(hdu.data, _TYPES[hdu["BITPIX"]], count)
-        self._stored = stored.reshape(image_shape(hdu))
-        self._scale, self._zero = self._number("BSCALE", 1.0), self._number("BZERO", 0.0)
-        blank = hdu.get("BLANK", hdu.get("ZBLANK"))
-        self._blank = blank if stored.dtype.kind != "f" and isinstance(blank, int) else None
-
-    def _number(self, key: str, default: float) -> float:
-        value = self._hdu.get(key)
-        try:
-            return default if value is None else float(value)
-        except ValueError:
-            raise ValueError(f"damaged header: {key} is {value!r}, not a number") from None
-
-    def values(self) -> Array:
-        """Return a copy of the physical values, with NaN for BLANK."""
-        exact = self._scale == 1 and self._zero in (0, -128, 32768)
-        values = self._stored.astype(np.result_type(self._stored.dtype, "f4" if exact else "f8"))
-        if (self._scale, self._zero) != (1, 0):
-            values *= self._scale
-            values += self._zero
+            with np.errstate(over="ignore", invalid="ignore"):
+                values = stored.astype(float) * self._scaling[0] + self._scaling[1]
         if self._blank is not None:
-            values[self._stored == self._blank] = np.nan
+            values[stored == self._blank] = np.nan
         return values
 
-    def put(self, y: Array, x: Array, values: Array) -> None:
+    def put(self, index: Any, values: Array) -> None:
         """Set some pixels to the nearest values that the HDU can store."""
-        stored = (values - self._zero) / self._scale
-        if self._stored.dtype.kind != "f":
-            limits = np.iinfo(self._stored.dtype)
-            stored = np.rint(stored).clip(limits.min, limits.max)
-            if self._blank is not None:
-                stored[stored == self._blank] += 1 if self._blank < limits.max else -1
-        self._stored[y, x] = stored
-        if self._hdu.is_compressed and len(y):
-            _repack(self._hdu, self._stored.reshape(stored_shape(self._hdu)))
+        dtype = self._whole.dtype
+        if self._integers is not None:
+            stored = self._offset(_nearest(values, self._integers), dtype)
+        else:
+            stored = (values - self._scaling[1]) / self._scaling[0]
+            stored = stored if dtype.kind == "f" else _nearest(stored, dtype)
+        if self._blank is not None:
+            stored = np.where(stored == self._blank, stored ^ 1, stored)
+        self._store(index, stored)
+
+    def flags(self, index: Any) -> Array:
+        """Return some pixels of a mask as unsigned integers. Every bit of a NaN is set."""
+        if self._integers is not None:
+            integers = self._offset(self._stored[index], self._integers)
+            return integers.view(f"u{integers.itemsize}")
+        values = np.nan_to_num(self.values(index), nan=-1)
+        # A fraction, as in a mask that was binned, counts as set.
+        return _nearest(np.where(values > 0, np.ceil(values), values), np.int64).view(np.uint64)
+
+    def set_flags(self, index: Any, bits: int) -> None:
+        """Set bits of a mask. If its type is too narrow for them, set the lowest instead."""
+        flags = self.flags(index)
+        flags |= flags.dtype.type(bits if bits <= np.iinfo(flags.dtype).max else 1)
+        if self._integers is None:
+            self.put(index, flags.astype(float))
+        else:
+            self._store(index, self._offset(flags.view(self._integers), self._whole.dtype))
+
+    def _store(self, index: Any, stored: Array) -> None:
+        with np.errstate(over="ignore"):
+            self._stored[index] = stored
+        self._edited |= stored.size > 0
+
+    def close(self) -> None:
+        """Pack any edits of a compressed image into its HDU, and let go of the pixels."""
+        if self._edited and self.hdu.is_compressed:
+            tiles.repack(self.hdu, self._whole)
+        self._edited = False
+        vars(self).pop("_whole", None)
 
 
-def _unpack(hdu: Hdu) -> Array:
-    cards = [c for c in hdu.cards if _PACKING.fullmatch(keyword(c)) or _FORM.fullmatch(keyword(c))]
-    primary = fits.PrimaryHDU().header.tostring().encode("ascii")
-    stream = io.BytesIO(primary + Hdu(cards).header_bytes() + hdu.data)
-    with fits.open(stream, do_not_scale_image_data=True) as unpacked:
-        return np.array(unpacked[1].data)
-
-
-def packed(stored: Array) -> Hdu:
-    """Compress an image without loss. Quantising floats again would move every pixel."""
-    integers = stored.dtype.kind != "f" and stored.dtype.itemsize <= 4
-    kind = "RICE_1" if integers else "GZIP_2"
-    return disk.from_astropy(fits.CompImageHDU(stored, compression_type=kind, quantize_level=0))
-
-
-def _repack(hdu: Hdu, stored: Array) -> None:
-    fresh = packed(stored)
-    # ZBLANK stood for NaN among quantised floats, which are now stored as they are.
-    stale = {"ZBLANK"} if stored.dtype.kind == "f" else set()
-    hdu.cards = [card for card in fresh.cards if _PACKING.fullmatch(keyword(card))] + [
-        card
-        for card in hdu.cards
-        if not _PACKING.fullmatch(keyword(card)) and keyword(card) not in stale
-    ]
-    hdu.data = fresh.data
+def _nearest(values: Array, dtype: Any) -> Array:
+    limits = np.iinfo(dtype)
+    # The greatest 64-bit integers round up, as floats, to one that does not fit.
+    top = (
+        float(limits.max) if float(limits.max) == limits.max else np.nextafter(limits.max + 0.0, 0)
+    )
+    return np.rint(np.asarray(values, float)).clip(limits.min, top).astype(dtype)

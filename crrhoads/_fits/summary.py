@@ -8,10 +8,21 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table
 
-from .disk import atomically
+from .drafts import atomically
 from .hdu import Hdu
+from .writing import FORMAT
 
 NAME = "crrhoads-summary.ecsv"
+_CARDS = {
+    "extension": "CRSCIHDU",
+    "fwhm": "CRFWHM",
+    "noise": "CRNOISE",
+    "hits": "CRNHITS",
+    "pixels": "CRNPIX",
+    "warnings": "CRWARN",
+    "kind": "CRKIND",
+    "type": "CRFRTYPE",
+}
 
 
 @dataclass(frozen=True)
@@ -27,19 +38,20 @@ class Row:
     pixels: int = 0
     warnings: str = ""
     error: str = ""
+    kind: str = ""
+    type: str = ""
 
     @classmethod
-    def from_mask(cls, source: Path, mask: Hdu, status: str) -> "Row":
+    def from_mask(cls, name: str, mask: Hdu, status: str) -> "Row":
         """Return the row that a CRMASK extension records."""
-        figures = (mask[key] for key in ("CRFWHM", "CRNOISE", "CRNHITS", "CRNPIX", "CRWARN"))
-        return cls(printable(source.name), mask["CRSCIHDU"], status, *figures)
+        return cls(printable(name), status=status, **{f: mask[k] for f, k in _CARDS.items()})
 
     @classmethod
-    def failure(cls, source: Path, error: BaseException) -> "Row":
+    def failure(cls, name: str, error: BaseException) -> "Row":
         """Return the row of a file that could not be cleaned."""
         plain = isinstance(error, ValueError | OSError)
         reason = str(error) if plain else f"{type(error).__name__}: {error}"
-        return cls(printable(source.name), error=printable(reason))
+        return cls(printable(name), error=printable(reason))
 
 
 def printable(text: str) -> str:
@@ -55,6 +67,7 @@ def as_table(rows: list[Row]) -> Table:
     for name in ("extension", "fwhm", "noise", "hits", "pixels"):
         table[name].mask = table["status"] == "failed"
     table["fwhm"].format, table["noise"].format = ".2f", ".4g"
+    table.meta["CRFORMAT"] = FORMAT
     return table
 
 

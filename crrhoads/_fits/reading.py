@@ -1,0 +1,119 @@
+"""From a file to its frames, each with the camera and the options that its header implies."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from .._api.camera import parse_camera
+from .._api.conventions import Role
+from .._api.frametype import frame_type, implied_kind
+from .._api.request import Request
+from .._arrays import Array
+from .._method.options import Frame
+from . import labels, texture
+from .disk import FitsFile
+from .hdu import Hdu
+from .layout import Image
+from .plane import Plane
+from .settings import Settings
+
+Region = tuple[slice, slice]
+# Pipelines that avoid inf write an error of this much or more in its place.
+_AS_GOOD_AS_INFINITE = 1e30
+# Bad columns, overscan and vignetting seldom take more than a fifth of a frame.
+_USUAL_SHARE = 0.8
+# Every so many rows tell that share well enough. It is prime, to miss no periodic pattern.
+_ROW_STEP = 7
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """One frame of a science image: the image itself, or one plane of a cube."""
+
+    image: Image
+    index: int
+    # The image's cards, and behind them the primary header's.
+    header: Hdu
+    # The part of the frame that was exposed, which is all that the request holds.
+    region: Region
+    request: Request
+    frame_type: str | None
+    notes: tuple[str, ...]
+
+    @property
+    def origin(self) -> tuple[int, int]:
+        """The row and column of the image at which the request's frame starts."""
+        return self.region[0].start, self.region[1].start
+
+
+def digest(contents: FitsFile) -> str:
+    """Return a digest of a file, which must not have been repaired yet."""
+    result = hashlib.sha256(contents.tail)
+    for hdu in contents.hdus:
+        result.update(hdu.header_bytes())
+        result.update(hdu.data.data)
+    return result.hexdigest()[:32]
+
+
+def exposures(contents: FitsFile, image: Image, settings: Settings) -> Iterator[Exposure]:
+    """Yield an image's frames, each read only when it is asked for."""
+    hdu, primary = image.science.hdu, contents.hdus[0]
+    header = labels.inherited(hdu, primary)
+    region = labels.exposed_region(hdu, primary, image.science.shape[1:])
+    unit, what = labels.unit_of(header), frame_type(header)
+    options = replace(settings.options, kind=settings.options.kind or implied_kind(header))
+    given = [settings.bad_pixels.within(region, hdu, image.number)] if settings.bad_pixels else []
+    for index in range(image.science.shape[0]):
+        data = image.science.values((index, *region))
+        bad = given + [_unusable(*plane, header, index, region) for plane in image.planes]
+        frame = Frame(data, reduce(np.logical_or, bad) if bad else None)
+        camera = parse_camera(unit, header, data=data, **settings.camera)[0]
+        request = Request(frame, camera, options, unit, None)
+        notes = tuple(_notes(image, index, region, request, what))
+        yield Exposure(image, index, header, region, request, what, notes)
+
+
+def _unusable(role: Role, plane: Plane, header: Hdu, index: int, region: Region) -> Array:
+    """Return the pixels that a plane says are not to be used, and so not to be repaired."""
+    where = (index if plane.shape[0] > 1 else 0, *region)
+    if role is Role.MASK:
+        flags = plane.flags(where)
+        bad = labels.mask_bits(plane.hdu, header)[0] & np.iinfo(flags.dtype).max
+        return flags & flags.dtype.type(bad) != 0
+    values = plane.values(where)
+    if role in (Role.DEVIATION, Role.VARIANCE):
+        # An error of 0 is one that was never filled in.
+        return ~((values >= 0) & (values < _AS_GOOD_AS_INFINITE))
+    return ~(values > 0)
+
+
+def _notes(
+    image: Image, index: int, region: Region, request: Request, what: str | None
+) -> Iterator[str]:
+    """Yield a note of anything that a user could wrongly take to have been searched."""
+    frame, (rows, columns) = request.frame, region
+    usable = np.isfinite(frame.data[::_ROW_STEP])
+    if frame.mask is not None:
+        usable &= ~frame.mask[::_ROW_STEP]
+    if usable.mean() < _USUAL_SHARE:
+        yield (
+            f"Only {usable.mean():.0%} of the image was searched. Check any NaN or zero weights, "
+            "and that masks hold 0 at good pixels."
+        )
+    share = frame.data.size / np.prod(image.science.shape[1:])
+    margins = [(np.s_[: rows.start], columns), (np.s_[rows.stop :], columns)]
+    margins += [(rows, np.s_[: columns.start]), (rows, np.s_[columns.stop :])]
+    if share < _USUAL_SHARE and any(
+        texture.has_stars(image.science.values((index, *margin))) for margin in margins
+    ):
+        yield (
+            f"Only {share:.0%} of the image was searched, and the rest has stars in it. "
+            "Check DATASEC and TRIMSEC."
+        )
+    if request.options.kind == "dark" and what in ("flat", "arc", "object"):
+        yield f"The frame was cleaned as a dark, but its header says {what}; light may be lost."
+    if "CRRHOADS" in image.science.hdu:
+        yield "The image had been cleaned before; the earlier hits are in the earlier CRMASK."

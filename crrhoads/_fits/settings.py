@@ -1,0 +1,80 @@
+"""What is the same for every file of a batch. It is checked once, and sent to each worker."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as checks
+from .._api import record
+from .._api.camera import parse_camera
+from .._api.options import parse_options
+from .._method.options import Options
+from .badpixels import BadPixels
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `clean_files` that concern a single file."""
+
+    options: Options
+    # The gain, read noise and saturation level as given; what they mean depends on each file.
+    camera: dict[str, Any]
+    extensions: tuple[str, ...] = ()
+    bad_pixels: BadPixels | None = None
+    overwrite: bool = False
+    plot: bool = False
+    max_bytes: float = np.inf
+
+    def fingerprint(self) -> str:
+        """Return a digest of all that can change the output."""
+        camera = sorted((key, str(value)) for key, value in self.camera.items())
+        options = replace(self.options, workers=1)
+        decisive = repr((record.VERSION, options, camera, self.extensions, self.bad_pixels))
+        return hashlib.sha256(decisive.encode()).hexdigest()[:32]
+
+
+def parse_settings(
+    options: Mapping[str, Any],
+    *,
+    ext: Any = None,
+    mask: Any = None,
+    overwrite: bool = False,
+    plot: bool = False,
+    max_gigabytes: float = 4.0,
+) -> Settings:
+    """Check the detection ``options``, and the arguments about files."""
+    options = dict(options)
+    camera = {key: options.pop(key, None) for key in ("gain", "readnoise", "satlevel")}
+    parse_camera(None, {}, **camera)
+    max_bytes = 1e9 * checks.number("max_gigabytes", max_gigabytes)
+    bad_pixels = None
+    if isinstance(mask, str | os.PathLike):
+        bad_pixels = BadPixels.from_file(Path(mask).expanduser(), max_bytes)
+    elif mask is not None:
+        bad_pixels = BadPixels.from_array(mask)
+    return Settings(
+        options=parse_options(**options),
+        camera={key: _plain(value) for key, value in camera.items()},
+        extensions=_extensions(ext),
+        bad_pixels=bad_pixels,
+        overwrite=overwrite,
+        plot=plot,
+        max_bytes=max_bytes,
+    )
+
+
+def _plain(value: Any) -> Any:
+    """Make 2 and 2.0 the same setting."""
+    return float(value) if np.isscalar(value) else value  # type: ignore[arg-type]
+
+
+def _extensions(ext: Any) -> tuple[str, ...]:
+    if isinstance(ext, tuple) and [type(part) for part in ext] == [str, int]:
+        ext = "{},{}".format(*ext)
+    choices = [] if ext is None else [ext] if np.isscalar(ext) else ext
+    return tuple(sorted(str(choice).upper() for choice in choices))
