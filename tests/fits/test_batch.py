@@ -39,8 +39,9 @@ def test_the_summary_is_returned_and_saved(night, tmp_path):
         assert (row["fwhm"], row["noise"]) == pytest.approx(
             (found.fwhm, found.noise.mean()), rel=0.01
         )
-    assert saved["warnings"][4].startswith("The stars are undersampled")
-    assert saved["warnings"][4].endswith("really wider.")
+    with pytest.warns(crrhoads.CosmicRayWarning) as caught:
+        crrhoads.detect(fits.getdata(night / "sharp.fits"))
+    assert saved["warnings"][4] == " ".join(str(warning.message) for warning in caught)
 
 
 def test_an_image_file_collection(night, tmp_path):
@@ -94,8 +95,8 @@ def test_bad_files_are_named_and_the_batch_goes_on(night, tmp_path):
     }
     for name, (data, _) in bad.items():
         (night / name).write_bytes(data)
-    fits.writeto(night / "cube.fits", np.zeros((3, 9, 9)))
-    bad |= {"cube.fits": (None, "split its cube"), "absent.fits": (None, "No such file")}
+    fits.writeto(night / "line.fits", np.zeros((1, 9)))
+    bad |= {"line.fits": (None, "no 2-D image"), "absent.fits": (None, "No such file")}
     table = clean_files([night, night / "absent.fits"], tmp_path / "out")
     errors = dict(table["file", "error"].iterrows())
     for name, (_, reason) in bad.items():
@@ -147,9 +148,10 @@ def test_a_full_disk_leaves_no_partial_file_and_the_rerun_resumes(night, tmp_pat
     )
 
 
-@pytest.fixture
-def long_night(counts, tmp_path):
+@pytest.fixture(scope="module")
+def long_night(counts, tmp_path_factory):
     """Enough work to be interrupted in, and what a serial run makes of it."""
+    tmp_path = tmp_path_factory.mktemp("shared")
     (tmp_path / "long").mkdir()
     for number in range(24):
         fits.writeto(tmp_path / "long" / f"{number}.fits.gz", np.tile(counts + number, (2, 2)))

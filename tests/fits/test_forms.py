@@ -234,15 +234,6 @@ def test_odd_cards_and_a_short_last_block_are_kept_as_they_are(clean, counts, ex
     )
 
 
-def test_the_output_has_format_1(clean, counts):
-    name, header, data = clean([primary(counts)])[1][1]
-    assert (name, data.dtype, header["CRFORMAT"], header["CRSCIHDU"]) == ("CRMASK", "uint8", 1, 0)
-    documented = (
-        "RHOADS METHOD SIGCLP FWHM FWHMBY ALPHA GAIN GAINOK NOISE FILL NITER NHITS NPIX FALSE"
-    )
-    assert {"CR" + key for key in f"{documented} WARN INPUT SETUP".split()} <= set(header)
-
-
 def test_a_section_left_by_ccdproc_is_ignored_and_a_small_one_is_noted(counts, expected, tmp_path):
     ccd = CCDData(counts, unit="adu", meta=fits.Header({"GAIN": 2, "TRIMSEC": "[60:200,1:160]"}))
     ccd.write(tmp_path / "raw.fits")
@@ -250,7 +241,7 @@ def test_a_section_left_by_ccdproc_is_ignored_and_a_small_one_is_noted(counts, e
     del trimmed.meta["TRIM_IMAGE"]
     trimmed.write(tmp_path / "trimmed.fits")
     raw, trimmed = crrhoads.clean_files(tmp_path, tmp_path / "out")
-    assert raw["warnings"].startswith("Only 70% of the image")
-    assert (trimmed["pixels"], trimmed["warnings"]) == (expected.mask.sum(), "")
+    assert "Only 70% of the image was searched, and the rest has stars" in raw["warnings"]
+    assert (trimmed["pixels"], "searched" in trimmed["warnings"]) == (expected.mask.sum(), False)
     again = crrhoads.clean_files(tmp_path / "out" / "trimmed.fits", tmp_path / "again")
     assert "cleaned before" in again["warnings"][0]

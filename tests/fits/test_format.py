@@ -1,0 +1,82 @@
+"""
+The output's format, and the earlier one.
+
+``format1/cleaned`` is what ``crrhoads clean night --output-dir cleaned`` of release 0.1.0 made
+of ``format1/night``, a simulated frame with ERR and DQ. Never write it again with a later release.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+from helpers import FRAMES, needs_frames
+
+from crrhoads import clean_files
+from crrhoads._fits import disk, resume
+from crrhoads._fits.summary import NAME, Row
+from tests.fits.files import clean, complaints, image, needs_fitsverify, primary, sky
+
+OLD = Path(__file__).parent / "format1"
+OUTPUT = OLD / "cleaned" / "frame.fits"
+
+
+def test_format_2(tmp_path):
+    out = clean(tmp_path, [primary(sky())])
+    header = fits.getheader(out.target, "CRMASK")
+    assert (out["CRMASK"].dtype, header["CRFORMAT"], header["CRSCIHDU"]) == ("uint8", 2, 0)
+    assert (header["CRFRAMES"], header["CRNHDUS"], header["CRFRTYPE"]) == (1, 2, "")
+    assert {key for key in fits.getheader(OUTPUT, "CRMASK") if key.startswith("CR")} <= set(header)
+    saved = Table.read(out.target.parent / NAME)
+    assert saved.colnames == [*Table.read(OLD / "cleaned" / NAME).colnames, "kind", "type"]
+    assert (saved.meta["CRFORMAT"], saved["kind"][0]) == (2, header["CRKIND"])
+
+
+def test_a_format_1_output_opens_whole():
+    contents = disk.read(OUTPUT, 1e6)
+    assert not list(contents.doubts())
+    (mask,) = resume.masks_of(contents.hdus)
+    assert (mask["CRFORMAT"], mask["CRRHOADS"], mask["CRFRAMES"]) == (1, "0.1.0", 1)
+    row, (old,) = Row.from_mask("frame.fits", mask, "cleaned"), Table.read(OLD / "cleaned" / NAME)
+    assert (row.kind, row.type) == ("image", "")
+    assert {name: getattr(row, name) for name in old.colnames[:-1]} == dict(
+        zip(old.colnames[:-1], old, strict=False)
+    )
+    assert row.pixels == np.count_nonzero(mask.data) > 0
+
+
+def test_a_format_1_output_is_left_alone_and_can_be_cleaned_again(tmp_path):
+    shutil.copytree(OLD / "cleaned", tmp_path / "old")
+    assert "another version" in clean_files(OLD / "night", tmp_path / "old")["error"][0]
+    assert (tmp_path / "old" / OUTPUT.name).read_bytes() == OUTPUT.read_bytes()
+    (row,) = clean_files(OUTPUT, tmp_path / "new")
+    assert "cleaned before" in row["warnings"]
+    again = tmp_path / "new" / OUTPUT.name
+    np.testing.assert_array_equal(fits.getdata(again, "CRMASK", 1), fits.getdata(OUTPUT, "CRMASK"))
+    assert [fits.getval(again, "CRFORMAT", "CRMASK", n) for n in (1, 2)] == [1, 2]
+
+
+def test_a_later_format_is_not_misread(tmp_path):
+    out = clean(tmp_path, [primary(sky())])
+    fits.setval(out.target, "CRFORMAT", value=3, extname="CRMASK")
+    assert "needs a later crrhoads" in clean_files(out.source, out.target.parent)["error"][0]
+
+
+@needs_fitsverify
+@pytest.mark.parametrize("form", [fits.ImageHDU, fits.CompImageHDU])
+def test_fitsverify_passes_a_long_warning(tmp_path, form):
+    out = clean(tmp_path, [primary(NEXTEND=9), image(sky(), "SCI", form=form), image(sky(), "X'&")])
+    assert b"CONTINUE" in out.target.read_bytes()
+    assert not complaints(out.target)
+
+
+@needs_fitsverify
+@needs_frames
+def test_fitsverify_finds_nothing_new_in_real_frames(tmp_path):
+    names = "img_saao_150s.fits", "img_kpno_m51_mef.fits", "spec_gmos_mef.fits"
+    clean_files([FRAMES / name for name in names], tmp_path)
+    for name in names:
+        assert complaints(FRAMES / name)
+        assert not complaints(tmp_path / name) - complaints(FRAMES / name)
