@@ -31,6 +31,9 @@ def unpack(hdu: Hdu) -> Array:
             f"damaged header: ZNAXISn and ZTILEn call for {tiles:,} compressed tiles "
             f"of {sides} pixels, and there are {hdu['NAXIS2']:,}"
         )
+    # astropy loops over TFIELDS before it looks at a single column.
+    if hdu.whole("TFIELDS") != len(hdu.select(r"TFORM\d+")):
+        raise ValueError(f"damaged header: TFIELDS is {hdu['TFIELDS']}, unlike the TFORMn cards")
     primary = fits.PrimaryHDU().header.tostring().encode("ascii")
     header = Hdu(hdu.select(f"{_PACKING}|{_FORM}")).header_bytes()
     stream = io.BytesIO(b"".join([primary, header, hdu.data.data]))
