@@ -7,6 +7,7 @@ from ._api.clean import cosmicray_rhoads
 from ._api.completeness import Completeness, completeness
 from ._api.detection import Detection, detect
 from ._api.record import VERSION
+from ._api.repair import repair
 from ._api.warning import CosmicRayWarning
 from ._fits.batch import clean_files
 from ._plots.pictures import plot_detection
@@ -26,6 +27,7 @@ __all__ = [
     "cosmicray_rhoads",
     "detect",
     "plot_detection",
+    "repair",
     "simulate",
     "theory",
 ]

@@ -1,6 +1,6 @@
 """Names for array types, and the one place where work is split among threads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self, TypeVar
 
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 # A few float32 arrays of this length fit in a core's cache together.
 CACHE_PIXELS = 1 << 16
@@ -20,26 +21,42 @@ class Batch:
     def __getitem__(self, rows: Array) -> Self:
         return type(self)(*(array[rows] for array in vars(self).values()))
 
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """Return the rows of several batches, one after another."""
+        return cls(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
+
+def in_parallel(work: Callable[[Item], T], items: Sequence[Item], workers: int) -> list[T]:
+    """
+    Call ``work`` on each item, and return the results in order.
+
+    No thread outlives the call, which makes forking safe.
+    """
+
+    def run(item: Item) -> T:
+        # NaN marks a missing pixel and is meant to propagate.
+        with np.errstate(all="ignore"):
+            return work(item)
+
+    if workers == 1 or len(items) <= 1:
+        return [run(item) for item in items]
+    with ThreadPoolExecutor(min(workers, len(items))) as pool:
+        return list(pool.map(run, items))
+
 
 def in_pieces(work: Callable[[slice], T], length: int, step: int, workers: int = 1) -> list[T]:
     """
-    Call ``work`` on consecutive slices of ``range(length)``, and return the results in order.
+    Call ``work`` on consecutive slices of ``range(length)``; there is always at least one.
 
-    The slices do not depend on ``workers``, so neither can the results. There is always
-    one, if only an empty one. No thread outlives the call, which makes forking safe.
+    The slices do not depend on ``workers``, so neither can the results.
     """
     step = max(step, 1)
     pieces = [slice(start, min(start + step, length)) for start in range(0, length or 1, step)]
-
-    def run(piece: slice) -> T:
-        # NaN marks a missing pixel and is meant to propagate.
-        with np.errstate(invalid="ignore", over="ignore", divide="ignore", under="ignore"):
-            return work(piece)
-
-    if workers == 1 or len(pieces) == 1:
-        return [run(piece) for piece in pieces]
-    with ThreadPoolExecutor(min(workers, len(pieces))) as pool:
-        return list(pool.map(run, pieces))
+    return in_parallel(work, pieces, workers)
 
 
 def in_strips(work: Callable[[slice], T], shape: tuple[int, ...], workers: int = 1) -> list[T]:
@@ -47,17 +64,17 @@ def in_strips(work: Callable[[slice], T], shape: tuple[int, ...], workers: int =
     return in_pieces(work, shape[0], 2 * CACHE_PIXELS // shape[1], workers)
 
 
-def product(rows: Array, matrix: Array) -> Array:
-    """Return ``rows @ matrix``, in pieces too small for BLAS to start threads that fight ours."""
-    step = (1 << 18) // matrix.size
-    if step < 8:
-        return rows @ matrix
-    whole = len(rows) // step * step
-    result = np.empty((len(rows), matrix.shape[1]), np.result_type(rows, matrix))
-    pieces = result[:whole].reshape(-1, step, matrix.shape[1])
-    np.matmul(rows[:whole].reshape(-1, step, len(matrix)), matrix, out=pieces)
-    np.matmul(rows[whole:], matrix, out=result[whole:])
-    return result
+def quantile(samples: Array, share: float) -> Array:
+    """Return a quantile of the finite samples along the last axis, or NaN if there are none."""
+    rank = (share * np.isfinite(samples).sum(-1, keepdims=True)).astype(np.intp)
+    return np.take_along_axis(np.sort(samples, axis=-1), rank, -1)[..., 0]
+
+
+def weighted_median(values: Array, weights: Array) -> float:
+    """Return the value that has half of the weight on either side."""
+    order = np.argsort(values)
+    total = np.cumsum(weights[order])
+    return float(values[order][np.searchsorted(total, total[-1] / 2)])
 
 
 def distinct(values: Array) -> Array:

@@ -13,10 +13,11 @@ from astropy.io import fits
 
 from ._api.record import VERSION
 from ._demo import demo
+from ._detect.options import KINDS
+from ._detect.repair import CLEANTYPES
+from ._detect.run import METHODS
 from ._fits import summary
 from ._fits.batch import clean_files
-from ._method.options import KINDS
-from ._method.run import CLEANTYPES, METHODS
 
 # How long a Dask scheduler has to accept a connection, or to close one. [s]
 _PATIENCE = 10

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from crrhoads._parts.canvas import Canvas
 from crrhoads._simulate import scenery
 
 SKY = 400.0
@@ -44,12 +43,6 @@ def box_sums(image, y, x, radius):
             for j, i in zip(y, x, strict=True)
         ]
     )
-
-
-def canvas_of(image):
-    canvas = Canvas(image.shape)
-    canvas.frame[...] = image
-    return canvas
 
 
 def differing(mask, reference):

@@ -10,7 +10,7 @@ from astropy import units as u
 
 from .. import _checks as checks
 from .._arrays import Array
-from .._method.options import Camera
+from .._measure.frame import Camera
 from . import readout
 from .keywords import Keywords
 from .warning import warn

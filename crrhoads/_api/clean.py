@@ -1,16 +1,18 @@
 """`cosmicray_rhoads`: the drop-in for ccdproc's L.A.Cosmic."""
 
+from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
 
 import numpy as np
 from astropy import log
 from astropy import units as u
-from astropy.nddata import CCDData, StdDevUncertainty
+from astropy.nddata import CCDData, StdDevUncertainty, UnknownUncertainty
 from astropy.utils.masked import Masked
 
 from .._arrays import Array
-from .._method.run import Outcome, replacements
+from .._detect.outcome import Outcome
+from .._detect.repair import replacements
 from . import record, uncertainty
 from .options import PSFBETA
 from .request import Request, parse_request
@@ -40,6 +42,7 @@ def cosmicray_rhoads(
     invar: np.ndarray | None = None,
     *,
     method: str = "extended",
+    kind: str | None = None,
     kernel_scale: float = 0.9,
     false_alarms: float | None = None,
     box_size: int | tuple[int, int] | None = None,
@@ -149,6 +152,17 @@ def cosmicray_rhoads(
     if verbose:
         log.info(record.describe(record.cards(outcome, request.options)))
 
+    return package(ccd, request, outcome, gain_apply, keywords)
+
+
+def package(
+    ccd: Any,
+    request: Request,
+    outcome: Outcome,
+    gain_apply: bool,
+    keywords: Mapping[str, Any] | None,
+) -> Any:
+    """Return the repaired frame in the form in which it came; no ``keywords`` means the record."""
     conversion = request.conversion if gain_apply else None
     factor, unit = (conversion.factor, conversion.unit) if conversion else (1.0, request.unit)
     cleaned, crmask, errors = _repair(request, outcome)
@@ -188,9 +202,9 @@ def _as_ccddata(
     factor: float,
     unit: u.UnitBase,
 ) -> CCDData:
-    if ccd.uncertainty is None:
+    if ccd.uncertainty is None or isinstance(ccd.uncertainty, UnknownUncertainty):
         form, power = StdDevUncertainty, 1
-        spread = uncertainty.estimate(cleaned, outcome.survey, request.options.workers)
+        spread = uncertainty.estimate(cleaned, outcome)
     else:
         form, power = type(ccd.uncertainty), uncertainty.power_of(ccd.uncertainty)
         spread = uncertainty.copy_in(ccd.uncertainty, ccd.unit, cleaned.shape)

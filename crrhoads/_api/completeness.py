@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as checks
 from .._arrays import Array
-from .._method.run import Outcome, run
+from .._detect.outcome import Outcome, planes
+from .._detect.run import search_planes
 from .._plots import pictures
 from .._simulate import scenery
 from .request import Request, parse_request
@@ -94,7 +95,7 @@ def completeness(
     )
     plain = request.run()
     if charges is None:
-        threshold = plain.sigclip * plain.survey.sky.typical_noise * (1 + length)
+        threshold = plain.sigclip * plain.search.exposure.residual.scale * (1 + length)
         charges = threshold * 2 ** np.linspace(-1, 2, 13)
     values = charges.ravel() if isinstance(charges, u.Quantity) else np.ravel(charges)
     levels = np.sort([checks.number("charges", c, unit=request.unit or u.one) for c in values])
@@ -132,7 +133,7 @@ def _trial(
     data, taken = as_float(frame.data), plain.mask() | ~np.isfinite(frame.data)
     if frame.mask is not None:
         taken |= frame.mask
-    spacing = int(3 * plain.survey.psf.minor + length) + 8
+    spacing = int(3 * plain.fwhm + length) + 8
     grid = np.meshgrid(*(np.arange(rng.integers(min(spacing, n)), n, spacing) for n in data.shape))
     places = rng.permutation(np.reshape(grid, (2, -1)).T)
     places = (places + rng.integers(-2, 3, places.shape)).clip(0, np.array(data.shape) - 1)
@@ -145,6 +146,11 @@ def _trial(
         peak = np.unravel_index(stamp.argmax(), stamp.shape)
         stamp = np.pad(stamp, [(n - 1 - at, at) for at, n in zip(peak, stamp.shape, strict=True)])
         scenery.add_stamp(data, charge * stamp, y, x)
-    options = replace(request.options, psf=plain.survey.psf, wings=plain.survey.psf.wings)
-    outcome = run(replace(frame, data=data), request.camera, options)
+    # The added hits must not change the model of the light, or the noise.
+    trial = replace(frame, data=data)
+    searches = [
+        replace(search, exposure=search.exposure.with_frame(trial.part(window)))
+        for search, window in zip(plain.searches, planes(len(plain.searches)), strict=True)
+    ]
+    outcome = search_planes(trial, searches)
     return outcome.mask()[tuple(places.T)].tolist()

@@ -1,6 +1,6 @@
 """`detect`: the hits of a frame, with the evidence for them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,8 @@ from astropy.nddata import CCDData
 from astropy.table import Table
 
 from .._arrays import Array
-from .._method.run import METHODS, Outcome
+from .._detect.maps import background_map, noise_map, significance_map
+from .._detect.outcome import Outcome
 from .._plots import pictures
 from . import record
 from .request import Request, parse_request
@@ -28,9 +29,12 @@ class Detection:
     In a notebook it shows itself as a summary and a picture.
     """
 
+    #: What the frame was cleaned as: ``"image"``, ``"spectrum"`` or ``"dark"``.
+    kind: str
     #: The minor-axis FWHM that was used, in pixels.
     fwhm: float
-    #: Where `fwhm` came from: ``"measured"``, ``"given"``, or ``"fallback"`` if there are no stars.
+    #: Where `fwhm` came from: ``"measured"``, ``"given"``, or with no stars
+    #: ``"camera"`` or ``"fallback"``.
     fwhm_source: str
     #: The weight of the filter's delta function.
     alpha: float
@@ -51,14 +55,12 @@ class Detection:
     @cached_property
     def background(self) -> np.ndarray:
         """The sky level at each pixel."""
-        return _locked(np.array(self._outcome.survey.sky.rows(slice(None), np.dtype(float))))
+        return _locked(background_map(self._outcome))
 
     @cached_property
     def noise(self) -> np.ndarray:
         """The standard deviation of the sky at each pixel."""
-        survey = self._outcome.survey
-        noise = survey.sky.noise.rows(slice(None)) * (not survey.sky.blank)
-        return _locked(noise * np.sqrt(survey.variance.frame) if survey.variance else noise)
+        return _locked(noise_map(self._outcome))
 
     @cached_property
     def significance(self) -> np.ndarray:
@@ -69,19 +71,7 @@ class Detection:
         filter on the repaired frame: a unit Gaussian on sky, and negative on sources.
         Pixels that were not searched hold zero.
         """
-        outcome, frame = self._outcome, self._request.frame
-        assert outcome.residual is not None
-        residual = outcome.residual.frame
-        options = self._request.options
-        filtered = METHODS[options.method].filtered(residual, outcome.kernel, options.workers)
-        filtered /= outcome.kernel.noise
-        if outcome.survey.variance:
-            filtered /= np.sqrt(outcome.survey.variance.frame)
-        filtered[np.isnan(residual) | ~np.isfinite(frame.data)] = 0
-        if frame.mask is not None:
-            filtered[frame.mask] = 0
-        filtered[outcome.y, outcome.x] = outcome.significance
-        return _locked(filtered)
+        return _locked(significance_map(self._outcome))
 
     @cached_property
     def events(self) -> Table:
@@ -93,7 +83,8 @@ class Detection:
         ``light`` is the most light beneath it, in units of the sky noise.
         """
         outcome, labels = self._outcome, record.label_hits(self._outcome)
-        y, x, sky = outcome.y, outcome.x, outcome.survey.sky
+        y, x = outcome.y, outcome.x
+        sky, noise = outcome.sky_at(y, x)
         charge = outcome.values - outcome.fill
         weight = np.maximum(charge, 1e-6 * outcome.error)
         total = np.bincount(labels, weight)
@@ -110,13 +101,28 @@ class Detection:
                 "pixels": np.bincount(labels),
                 "charge": np.bincount(labels, charge).astype(float),
                 "significance": greatest(outcome.significance),
-                "light": greatest((outcome.fill - sky.at(y, x)) / sky.noise.at(y, x)),
+                "light": greatest((outcome.fill - sky) / noise),
             },
             units={"charge": self._request.unit},
         )
         for name in ("x", "y", "significance", "light"):
             table[name].format = ".1f"
         table["charge"].format = ".4g"
+        return table
+
+    @cached_property
+    def doubtful(self) -> Table:
+        """
+        A table of the compact events that were left in, since they may be faint stars.
+
+        ``x`` and ``y`` are the brightest pixel; ``charge`` is the event's light; and ``chance``,
+        from 0.05 to 0.5, is the model's probability that it is a hit. The likeliest come first.
+        """
+        found = self._outcome.doubtful
+        found = found[np.argsort(-found.chance, kind="stable")]
+        columns = {"x": found.x, "y": found.y, "charge": found.charge, "chance": found.chance}
+        table = Table(columns, units={"charge": self._request.unit})
+        table["charge"].format, table["chance"].format = ".4g", ".2f"
         return table
 
     def _repr_html_(self) -> str:
@@ -148,16 +154,19 @@ def detect(ccd: CCDData | np.ndarray, **options: Any) -> Detection:
     (4, 'measured')
     """
     request = parse_request(ccd, **options)
-    outcome = request.run(keep_residual=True)
-    return as_detection(request, outcome)
+    # The maps are made later, by when the caller may have changed the arrays.
+    request = replace(request, frame=request.frame.copy())
+    return as_detection(request, request.run())
 
 
 def as_detection(request: Request, outcome: Outcome) -> Detection:
-    """Wrap an outcome that has kept its residual."""
+    """Wrap an outcome."""
+    search = outcome.search
     return Detection(
-        fwhm=outcome.survey.psf.fwhm,
-        fwhm_source=record.fwhm_source(outcome, request.options),
-        alpha=outcome.kernel.alpha,
+        kind=search.model.kind,
+        fwhm=outcome.fwhm,
+        fwhm_source=search.model.psf.source,
+        alpha=search.kernel(outcome.sigclip).alpha,
         sigclip=outcome.sigclip,
         iterations=outcome.iterations,
         expected_false_alarms=outcome.expected_false_alarms,

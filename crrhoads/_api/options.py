@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 from astropy import units as u
+from astropy.modeling import Model
 
 from .. import _checks as checks
-from .._method.options import KINDS, Options
-from .._method.run import CLEANTYPES, METHODS
-from .._parts.psf import NO_WINGS, Psf
-from .._parts.shapes import fit_moffat
-from .._parts.squares import Squares
+from .._detect.options import KINDS, Options
+from .._detect.repair import CLEANTYPES
+from .._detect.run import METHODS
+from .._measure.given import GivenPsf
 from .warning import warn
 
 PSFBETA = 4.765
@@ -51,17 +51,18 @@ def parse_options(
         warn("psfsize has no effect, as the kernel's size follows from the FWHM; remove it.")
     if false_alarms is not None and sigclip != 4.5:
         warn("sigclip has no effect when false_alarms is given; remove one of them.")
-    psf, wings = _parse_psf(psfmodel, psffwhm, psfk, psfbeta)
+    psf, psffwhm, psfbeta = _parse_psf(psfmodel, psffwhm, psfk, psfbeta)
     return Options(
         method=checks.choice("method", method, METHODS),
         kind=None if kind is None else checks.choice("kind", kind, KINDS),
         sigclip=checks.number("sigclip", sigclip),
-        sigfrac=None if sigfrac is None else checks.number("sigfrac", sigfrac),
+        sigfrac=None if sigfrac is None else checks.number("sigfrac", sigfrac, above=-1e-300),
         false_alarms=None if false_alarms is None else checks.number("false_alarms", false_alarms),
-        niter=None if niter is None else checks.count("niter", niter),
+        niter=None if niter is None else checks.count("niter", niter, 0),
         cleantype=None if cleantype is None else checks.choice("cleantype", cleantype, CLEANTYPES),
         psf=psf,
-        wings=wings,
+        psffwhm=psffwhm,
+        psfbeta=psfbeta,
         kernel_scale=checks.number("kernel_scale", kernel_scale, above=0.1, most=2),
         box_size=None if box_size is None else _parse_box(box_size),
         workers=_cores() if workers is None else checks.count("workers", workers),
@@ -70,8 +71,7 @@ def parse_options(
 
 def _cores() -> int:
     available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    # Beyond this, threads only queue for the interpreter's lock.
-    return min(available or 1, 4)
+    return available or 1
 
 
 def _parse_box(box_size: Any) -> tuple[int, int]:
@@ -81,39 +81,31 @@ def _parse_box(box_size: Any) -> tuple[int, int]:
     return checks.count("box_size", sides[0], 8), checks.count("box_size", sides[1], 8)
 
 
-def _parse_psf(model: Any, fwhm: Any, kernel: Any, beta: Any) -> tuple[Psf | None, float | None]:
+def _parse_psf(
+    model: Any, fwhm: Any, kernel: Any, beta: Any
+) -> tuple[GivenPsf | None, float | None, float | None]:
     model = checks.choice("psfmodel", model, ("gauss", "moffat", "gaussx", "gaussy"))
     beta = checks.number("psfbeta", beta)
     if model in ("gaussx", "gaussy"):
-        warn(f"psfmodel={model!r} has no effect; for a spectrum give inbkg and psffwhm.")
+        warn(f"psfmodel={model!r} has no effect; a spectrum is recognised without it.")
     if beta != PSFBETA and model != "moffat":
         warn("psfbeta has no effect unless psfmodel='moffat'.")
     if kernel is not None:
         if fwhm is not None or model == "moffat":
             warn("psffwhm and psfmodel have no effect when psfk is given.")
-        psf = _fit_kernel(checks.image("psfk", kernel))
-        return psf, psf.wings
-    wings = float(np.clip(1 / beta, NO_WINGS, 1)) if model == "moffat" else None
-    if fwhm is None:
-        return None, wings
-    fwhm = checks.number("psffwhm", fwhm, above=0.5, unit=u.pixel, most=100)
-    return Psf.circular(fwhm, wings or NO_WINGS), wings
+        return _parse_star(kernel), None, None
+    if fwhm is not None:
+        fwhm = checks.number("psffwhm", fwhm, above=0.5, unit=u.pixel, most=100)
+    # Under 1, a Moffat profile holds infinite light.
+    return None, fwhm, max(beta, 1.0) if model == "moffat" else None
 
 
-def _fit_kernel(kernel: np.ndarray) -> Psf:
-    if not (np.isfinite(kernel).all() and kernel.max() > 0):
+def _parse_star(star: Any) -> GivenPsf:
+    if isinstance(star, Model):
+        if not {"x_0", "y_0"} <= set(star.param_names):
+            raise TypeError("A model given as psfk must have the parameters x_0 and y_0.")
+        return GivenPsf(star)
+    image = checks.image("psfk", star).astype(float)
+    if not (np.isfinite(image).all() and image.max() > 0):
         raise ValueError("psfk must be a finite image of a star, with a positive peak.")
-    radius = max(kernel.shape)
-    y, x = np.unravel_index(kernel.argmax(), kernel.shape)
-    squares = Squares(radius)
-    # Scaled to a bright star, whose shape and not its noise decides the fit.
-    padded = np.pad(1e4 * (kernel / kernel.max()), radius, constant_values=np.nan)
-    square = padded[y : y + squares.side, x : x + squares.side].reshape(1, -1).astype(np.float32)
-    half_width = np.sqrt(np.sum(square > 5e3, axis=1) / np.pi)
-    with np.errstate(all="ignore"):
-        minor, major, angle, wings = fit_moffat(
-            square, squares, square[:, squares.centre], half_width, 0.0
-        )[0, 2:6]
-    if not minor > 0.85:
-        raise ValueError("psfk does not look like a star; give psffwhm instead.")
-    return Psf(float(minor), float(major), float(angle), float(wings))
+    return GivenPsf(image)

@@ -7,43 +7,41 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from .._method.options import Options
-from .._method.run import Outcome
-from .._parts.groups import connect
+from .._detect.options import Options
+from .._detect.outcome import Outcome
+from .._groups import connect
 
 VERSION = version("crrhoads")
 Cards = dict[str, tuple[Any, str]]
 
 
-def fwhm_source(outcome: Outcome, options: Options) -> str:
-    """Return where the FWHM came from."""
-    return "given" if options.psf else "measured" if outcome.survey.seeing else "fallback"
-
-
 def label_hits(outcome: Outcome) -> np.ndarray:
     """Return the number of each flagged pixel's hit; pixels that touch share one."""
-    stride = outcome.survey.sky.level.shape[1] + 2
+    stride = outcome.frame.data.shape[1] + 2
     return connect(outcome.y * stride + outcome.x, stride)
 
 
 def cards(outcome: Outcome, options: Options, factor: float = 1.0) -> Cards:
     """Return the header cards; ``factor`` is any gain that was applied to the data."""
-    survey = outcome.survey
-    noise = 0.0 if survey.sky.blank else survey.sky.typical_noise * factor
+    search = outcome.search
+    exposure, sky = search.exposure, search.exposure.residual.sky
+    noise = 0.0 if sky.blank else sky.typical_noise * factor
     found = {
         "CRRHOADS": (VERSION, "Cosmic rays cleaned by this crrhoads version"),
         "CRMETHOD": (options.method, "Detection method"),
+        "CRKIND": (search.model.kind, "Kind of frame it was cleaned as"),
         "CRSIGCLP": (outcome.sigclip, "Threshold in sigma"),
-        "CRFWHM": (survey.psf.fwhm, "[pixel] Minor-axis FWHM used"),
-        "CRFWHMBY": (fwhm_source(outcome, options), "Source of CRFWHM"),
-        "CRALPHA": (outcome.kernel.alpha, "Weight of the filter's delta function"),
-        "CRGAIN": (survey.gain / factor, "Electrons per data unit used"),
-        "CRGAINOK": (survey.gain_known, "F if CRGAIN is only a cautious estimate"),
+        "CRFWHM": (outcome.fwhm, "[pixel] Minor-axis FWHM used"),
+        "CRFWHMBY": (search.model.psf.source, "Source of CRFWHM"),
+        "CRALPHA": (search.kernel(outcome.sigclip).alpha, "Weight of the filter's delta function"),
+        "CRGAIN": (exposure.gain / factor, "Electrons per data unit used"),
+        "CRGAINOK": (exposure.gain_known, "F if CRGAIN is only a cautious estimate"),
         "CRNOISE": (noise, "Median sky noise in data units"),
         "CRFILL": (options.cleantype or "default", "How hits were replaced"),
         "CRNITER": (outcome.iterations, "Iterations made"),
         "CRNHITS": (int(label_hits(outcome).max(initial=-1)) + 1, "Hits found"),
         "CRNPIX": (len(outcome.y), "Pixels flagged"),
+        "CRNDOUBT": (len(outcome.doubtful), "Doubtful events left in"),
         "CRFALSE": (outcome.expected_false_alarms, "Sky pixels expected to be flagged"),
     }
     return {

@@ -1,19 +1,24 @@
 """Unwrapping whatever holds the frame, so that the methods see only plain arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from astropy import units as u
 from astropy.nddata import CCDData, NDUncertainty, VarianceUncertainty
 from astropy.utils.exceptions import AstropyDeprecationWarning
+from photutils.background import Background2D
 
 from .. import _checks as checks
 from .._arrays import Array
-from .._method.cautions import cautions
-from .._method.options import Camera, Frame, Options
-from .._method.run import Outcome, run
+from .._detect.cautions import cautions
+from .._detect.options import Options
+from .._detect.outcome import Outcome
+from .._detect.run import run
+from .._measure.frame import Camera, Frame
 from .camera import Conversion, parse_camera
+from .frametype import implied_kind
+from .optics import with_optics
 from .options import parse_options
 from .warning import warn
 
@@ -28,9 +33,9 @@ class Request:
     unit: u.UnitBase | None
     conversion: Conversion | None
 
-    def run(self, *, keep_residual: bool = False) -> Outcome:
+    def run(self) -> Outcome:
         """Find the hits, and warn of any doubt about them."""
-        outcome = run(self.frame, self.camera, self.options, keep_residual=keep_residual)
+        outcome = run(self.frame, self.camera, self.options)
         for caution in cautions(outcome, self.options):
             warn(caution)
         return outcome
@@ -59,9 +64,13 @@ def parse_request(
         )
         if inbkg is not None or invar is not None:
             raise ValueError("Cannot set both pssl and inbkg or invar; omit pssl.")
+    header = getattr(ccd, "meta", {})
     camera, conversion = parse_camera(
-        unit, getattr(ccd, "meta", {}), gain=gain, readnoise=readnoise, satlevel=satlevel, pssl=pssl
+        unit, header, gain=gain, readnoise=readnoise, satlevel=satlevel, pssl=pssl, data=data
     )
+    camera = with_optics(camera, header)
+    options = replace(options, kind=options.kind or implied_kind(header))
+    inbkg = inbkg.background if isinstance(inbkg, Background2D) else inbkg
     background = _map("inbkg", inbkg, data.shape, unit)
     variance = _map("invar", invar, data.shape, unit and unit**2)
     if variance is not None and not np.fmax.reduce(variance, axis=None) > 0:

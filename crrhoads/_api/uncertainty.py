@@ -5,7 +5,9 @@ from astropy import units as u
 from astropy.nddata import InverseVariance, NDUncertainty, StdDevUncertainty, VarianceUncertainty
 
 from .._arrays import Array, in_strips
-from .._method.survey import Survey
+from .._detect.outcome import Outcome
+from .._detect.search import Search
+from .._measure.mesh import Window
 
 # The power of the standard deviation that each form holds.
 POWERS = {StdDevUncertainty: 1, VarianceUncertainty: 2, InverseVariance: -2}
@@ -35,20 +37,22 @@ def copy_in(uncertainty: NDUncertainty, unit: u.UnitBase, shape: tuple[int, ...]
     return values
 
 
-def estimate(cleaned: Array, survey: Survey, workers: int) -> Array:
+def estimate(cleaned: Array, outcome: Outcome) -> Array:
     """Return a standard deviation: the measured sky noise, and the sources' Poisson noise."""
-    sky, dtype = survey.sky, np.result_type(cleaned.dtype, np.float32)
-    deviation = np.zeros(cleaned.shape, dtype)
+    dtype = np.result_type(cleaned.dtype, np.float32)
 
-    def run(rows: slice) -> None:
-        if sky.frame.variance is not None:
-            deviation[rows] = np.sqrt(sky.frame.variance[rows])
-            return
-        # Working in units of the noise keeps the squares within range.
-        noise = sky.noise.rows(rows, dtype)
-        light = np.fmax(cleaned[rows] - sky.level.rows(rows, dtype), 0) / noise
-        deviation[rows] = noise * np.sqrt(1 + light / (survey.gain * noise))
+    def plane(search: Search, window: Window) -> Array:
+        residual, data = search.exposure.residual, cleaned[window]
+        deviation = np.zeros(data.shape, dtype)
 
-    if not sky.blank:
-        in_strips(run, cleaned.shape, workers)
-    return deviation
+        def run(rows: slice) -> None:
+            if residual.frame.variance is not None:
+                deviation[rows] = np.sqrt(residual.frame.variance[rows])
+            else:
+                deviation[rows] = residual.deviation(rows, data[rows])
+
+        if not residual.sky.blank:
+            in_strips(run, data.shape, search.options.workers)
+        return deviation
+
+    return outcome.image(plane)

@@ -5,9 +5,11 @@ from pathlib import Path
 
 from .._api import record
 from .._api.detection import as_detection
-from .._method.cautions import cautions
-from .._method.options import Options
-from .._method.run import Outcome, replacements, run
+from .._detect.cautions import cautions
+from .._detect.options import Options
+from .._detect.outcome import Outcome
+from .._detect.repair import replacements
+from .._detect.run import run
 from .._plots import pictures
 from . import disk, resume, writing
 from .drafts import atomically
@@ -47,7 +49,7 @@ def _search(
     """Run the method on each frame of an image in turn."""
     for exposure in exposures(contents, image, settings):
         request = exposure.request
-        outcome = run(request.frame, request.camera, request.options, keep_residual=settings.plot)
+        outcome = run(request.frame, request.camera, request.options)
         if settings.plot:
             _save_picture(exposure, outcome, target)
         yield exposure, as_repair(outcome, request.options)

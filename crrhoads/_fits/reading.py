@@ -12,7 +12,7 @@ from .._api.conventions import Role
 from .._api.frametype import frame_type, implied_kind
 from .._api.request import Request
 from .._arrays import Array
-from .._method.options import Frame
+from .._measure.frame import Frame
 from . import labels, texture
 from .disk import FitsFile
 from .hdu import Hdu

@@ -13,7 +13,7 @@ from .. import _checks as checks
 from .._api import record
 from .._api.camera import parse_camera
 from .._api.options import parse_options
-from .._method.options import Options
+from .._detect.options import Options
 from .badpixels import BadPixels
 
 

@@ -11,7 +11,7 @@ from scipy import special
 
 from .._api import record
 from .._arrays import Array
-from .._method.run import replacements
+from .._detect.repair import replacements
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -79,8 +79,8 @@ def plot_detection(detection: "Detection", figure: "Figure | None" = None) -> "F
 def _draw(figure: Any, detection: "Detection", title: str, origin: tuple[int, int]) -> None:
     """Draw a detection in a frame whose first pixel is at ``origin`` in a larger image."""
     outcome, options = detection._outcome, detection._request.options
-    sky = outcome.survey.sky
-    before = sky.frame.data
+    sky = outcome.search.exposure.residual.sky
+    before = outcome.frame.data
     after = before.astype(np.result_type(before.dtype, np.float32))
     if options.cleantype != "none":
         after[outcome.y, outcome.x] = replacements(outcome, options.cleantype)[0]

@@ -4,10 +4,11 @@ import numpy as np
 from scipy import ndimage
 
 from .._arrays import Array
-from .._parts.psf import moffat
 
 # Each pixel is drawn as this many finer ones along each side.
 _FINE = 3
+# One over Moffat's beta for a profile that is Gaussian for all practical purposes.
+NO_WINGS = 0.01
 
 
 def add_stamp(image: Array, stamp: Array, y: int, x: int) -> None:
@@ -26,7 +27,7 @@ def star(fwhm: float, wings: float, elongation: float, dy: float, dx: float, rad
     """Return a star whose true peak is 1, offset from the middle pixel and longest along x."""
     steps = (np.arange(_FINE * (2 * radius + 1)) - _FINE * radius - _FINE // 2) / _FINE
     r2 = ((steps[:, None] - dy) ** 2 + ((steps - dx) / elongation) ** 2) * 4 / fwhm**2
-    return _binned(moffat(r2, wings)[0]) / _FINE**2
+    return _binned((1 + (2**wings - 1) * r2) ** (-1 / wings)) / _FINE**2
 
 
 def track(rng: np.random.Generator, length: float, diffusion: float, curl: float) -> Array:

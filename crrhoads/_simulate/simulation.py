@@ -8,7 +8,6 @@ from astropy.nddata import CCDData
 from astropy.table import Table
 
 from .. import _checks as checks
-from .._parts.psf import NO_WINGS
 from . import scenery
 
 READNOISE = 5.0
@@ -74,7 +73,7 @@ def simulate(
     """
     rng = np.random.default_rng(seed)
     shape = checks.count("shape", shape[0]), checks.count("shape", shape[1])
-    fwhm, wings = checks.number("fwhm", fwhm), 1 / beta if beta else NO_WINGS / 10
+    fwhm, wings = checks.number("fwhm", fwhm), 1 / beta if beta else scenery.NO_WINGS / 10
     truth, charge = np.zeros(shape) + sky, np.zeros(shape)
     places = rng.uniform(0, np.array(shape) - 1, (round(stars * truth.size / 1e6), 2))
     heights = peaks[0] * (peaks[1] / peaks[0]) ** (rng.random(len(places)) ** 2)

@@ -1,0 +1,60 @@
+"""What a method returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array, Batch, firsts
+from .search import Search
+
+
+@dataclass(frozen=True)
+class Hits(Batch):
+    """Flagged pixels. The fill and its error are in the units of the exposure's residual."""
+
+    y: Array
+    x: Array
+    fill: Array
+    error: Array
+    significance: Array
+
+    @classmethod
+    def none(cls) -> "Hits":
+        """Return no hits."""
+        return cls(*np.zeros((2, 0), np.intp), *np.zeros((3, 0), np.float32))
+
+    def distinct(self, width: int) -> "Hits":
+        """Return each pixel once, row by row. Of its several fills, the surest is kept."""
+        index = self.y * width + self.x
+        order = np.argsort(index, kind="stable")
+        starts, error = firsts(index[order]), self.error[order]
+        if not starts.all():
+            surest = np.fmin.reduceat(error, np.flatnonzero(starts))
+            order = order[~(error > surest[np.cumsum(starts) - 1])]
+        return self[order[firsts(index[order])]]
+
+
+@dataclass(frozen=True)
+class Doubts(Batch):
+    """Compact events that were left in: the brightest pixel, the light, and the chance of a hit."""
+
+    y: Array
+    x: Array
+    charge: Array
+    chance: Array
+
+    @classmethod
+    def none(cls) -> "Doubts":
+        """Return no events."""
+        return cls(*np.zeros((2, 0), np.intp), *np.zeros((2, 0), np.float32))
+
+
+@dataclass(frozen=True)
+class Found:
+    """The result for one plane, with the search that gave it in the end."""
+
+    search: Search
+    hits: Hits
+    doubtful: Doubts
+    rounds: int
+    cautions: tuple[str, ...] = ()

@@ -1,0 +1,73 @@
+"""The method as published: section 3 of Rhoads (2000), step by step."""
+
+import numpy as np
+from scipy import ndimage
+
+from .._arrays import Array
+from .._measure.mesh import Boxes
+from .._measure.noise import clipped_variance
+from .candidates import DEAD_BELOW
+from .hits import Doubts, Found, Hits
+from .kernel import Kernel
+from .search import Search
+
+MOST_ITERATIONS = 30
+_AROUND = np.ones((3, 3), np.float32)
+
+
+def find(search: Search, k: float) -> Found:
+    """Return the hits at the threshold ``k``."""
+    options, kernel = search.options, search.kernel(k)
+    image, noise = search.exposure.residual.normalised()
+    given = search.exposure.residual.frame.variance is not None
+    usable = image >= -DEAD_BELOW
+    _interpolate(image, usable)
+
+    parts, spread, flagged = [], None, np.zeros(image.shape, bool)
+    for _ in range(options.niter or MOST_ITERATIONS):
+        filtered = kernel.apply(image, options.workers)
+        spread = spread or (kernel.noise if given else _filtered_noise(filtered, usable, kernel))
+        filtered /= spread
+        passed = usable & (filtered > k)
+        if options.sigfrac is not None:
+            beside = ndimage.binary_dilation(flagged | passed, _AROUND)
+            passed |= usable & beside & (filtered > options.sigfrac * k)
+        # A kernel too narrow for the theory turns over, and would mark pixels below the sky.
+        y, x = np.nonzero(passed & (image > 0))
+        parts.append(Hits(y, x, np.zeros(len(y)), noise[y, x], filtered[y, x]))
+        if not len(y):
+            break
+        # Replacing a hit with the sky exposes the neighbours that it shielded.
+        image[y, x], usable[y, x], flagged[y, x] = 0, False, True
+    return Found(search, Hits.join(parts).distinct(image.shape[1]), Doubts.none(), len(parts))
+
+
+def false_alarm_rate(search: Search, k: float) -> float:
+    """Return the share of blank sky that is flagged."""
+    kernel, sigfrac = search.kernel(k), search.options.sigfrac
+    growth = 0 if sigfrac is None else 8 * search.tail(sigfrac * k, kernel)
+    return search.tail(k, kernel) * (1 + growth)
+
+
+def _interpolate(image: Array, usable: Array) -> None:
+    """Replace bad pixels with the mean of their good neighbours, or else with the sky."""
+    if usable.all():
+        return
+    image[~usable] = 0
+    total, count = (
+        ndimage.correlate(values, _AROUND, np.float32, mode="constant")[~usable]
+        for values in (image, usable.view(np.uint8))
+    )
+    image[~usable] = total / np.maximum(count, 1)
+
+
+def _filtered_noise(filtered: Array, usable: Array, kernel: Kernel) -> float:
+    """Measure the filtered noise, as the paper does."""
+    whole = Boxes((len(filtered), filtered.shape[1]), (1, 1))
+    at = np.ix_(whole.samples(0, 64), whole.samples(1, 64))
+    samples = filtered[at][usable[at]].astype(float)
+    if not samples.size:
+        return kernel.noise
+    # A frame with no noise at all keeps the token noise that it was scaled by.
+    measured = float(np.sqrt(clipped_variance(samples - np.median(samples))[0]))
+    return max(measured, kernel.noise / 2)

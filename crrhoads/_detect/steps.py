@@ -1,0 +1,67 @@
+"""Steps that run on along a row or a column: warm columns, amplifiers' edges, unlit margins."""
+
+from .._arrays import Array
+from .._compile import f32, helper
+from .._measure.fitting import Cutout, select
+
+# Where a step is sampled, in pixels along it. No track runs so far and so true, and the uneven
+# spacing keeps a regular grid of spots from passing for a line.
+_PLACES = (9, 15, 22, 28, 36, 41, 49, 56, 62, 71, 77, 85, 90, 98)
+# A step counts from this many times the noise of a pixel.
+_LEAST = 1.7
+
+
+@helper
+def _step(value: Array, at: int, edge: int, noise: float, scratch: Array) -> float:
+    """Return the lasting difference between column ``edge`` and the one before it, or 0."""
+    half = len(_PLACES) // 2
+    for side in range(-1, 2, 2):
+        count = agree = 0
+        near = f32(0)
+        for number in range(len(_PLACES)):
+            y = at + side * _PLACES[number]
+            if 0 <= y < len(value):
+                rise = value[y, edge] - value[y, edge - 1]
+                if rise == rise:
+                    scratch[count] = rise
+                    agree += 1 if rise > 0 else -1
+                    near += abs(rise)
+                    count += 1
+            # Nearly every edge is dismissed on its first few samples.
+            if number == 3 and (near < _LEAST * noise * count or abs(agree) < 2):
+                count = 0
+                break
+        if count < 4 or abs(agree) < 0.6 * count:
+            continue
+        half = count // 2
+        near, far = (
+            select(scratch, half, half // 2),
+            select(scratch[half:], count - half, half // 2),
+        )
+        rise = select(scratch, count, count // 2)
+        # The tail that a hit leaves in the readout fades. A defect is steady.
+        if abs(rise) > _LEAST * noise and abs(near - far) < 0.25 * abs(rise) + 2 * noise:
+            return rise
+    return f32(0)
+
+
+@helper
+def remove_steps(
+    cut: Cutout, value: Array, top: int, left: int, noise: float, turned: bool
+) -> bool:
+    """Take the steps between columns out of a cutout, or those between rows if it is turned."""
+    length, count = (cut.width, cut.height) if turned else (cut.height, cut.width)
+    along, across = (1, cut.width) if turned else (cut.width, 1)
+    level, found = f32(0), False
+    for edge in range(1, count):
+        rise = _step(value, top + length // 2, left + edge, noise, cut.scratch)
+        level += rise
+        found |= rise != 0
+        for n in range(length if found else 0):
+            at = n * along + edge * across
+            cut.value[at] -= level * cut.usable[at]
+            # Defects are not quite steady.
+            doubt = (f32(0.2) * rise) ** 2 + f32(0.3) * noise * noise * (rise != 0)
+            cut.variance[at] += doubt
+            cut.variance[at - across] += doubt
+    return found

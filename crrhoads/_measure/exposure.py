@@ -1,0 +1,94 @@
+"""Everything that is learnt about a frame before any hit is sought."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Array, in_strips
+from .frame import Camera, Frame
+from .gain import find_gain
+from .objects import Objects, find_objects
+from .pixels import Residual
+from .psf import PsfGrid
+from .saturation import saturated_pixels
+from .seeing import measure_psf, realness
+from .sky import measure_sky
+from .strips import noisy_strips
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """A frame with its sky, its noise, its camera and its stars. Nothing in it changes."""
+
+    residual: Residual
+    # Electrons per unit of the data, and whether that is more than a cautious guess.
+    gain: float
+    gain_known: bool
+    skew: float
+    # The bright objects, how surely each is real, and the number of peaks in all.
+    objects: Objects
+    real: Array
+    peaks: int
+    workers: int
+
+    @cached_property
+    def psf(self) -> PsfGrid | None:
+        """The PSF that the stars show, if there are any."""
+        residual = self.residual
+        with np.errstate(all="ignore"):
+            return measure_psf(self.objects, self.real, residual.shape, residual.poisson)
+
+    @cached_property
+    def usable(self) -> int:
+        """The number of pixels that are finite and not masked."""
+        data, mask = self.residual.frame.data, self.residual.frame.mask
+
+        def count(rows: slice) -> int:
+            good = np.isfinite(data[rows])
+            return int(np.count_nonzero(good if mask is None else good & ~mask[rows]))
+
+        return sum(in_strips(count, data.shape, self.workers))
+
+    def with_frame(self, frame: Frame) -> "Exposure":
+        """Return the same measurements for other pixels."""
+        return replace(self, residual=replace(self.residual, frame=frame))
+
+    @property
+    def electrons(self) -> float:
+        """The typical sky noise in electrons."""
+        return self.gain * self.residual.scale
+
+
+def measure(
+    frame: Frame,
+    camera: Camera,
+    box_size: tuple[int, int] | None,
+    workers: int,
+    *,
+    as_published: bool,
+) -> Exposure:
+    """Measure a frame."""
+    sky = measure_sky(frame, box_size, as_published=as_published)
+    gain, known = find_gain(Residual(frame, sky), camera)
+    noise = gain * sky.typical_noise
+    residual = Residual(frame, sky, 1 / noise)
+    if not as_published:
+        residual = replace(residual, strips=noisy_strips(residual))
+    objects, peaks = find_objects(residual, workers)
+    level = camera.full_well
+    if camera.satlevel is not None:
+        level = camera.satlevel / (gain if known else 1.0) - camera.subtracted_sky
+    saturated = saturated_pixels(residual, objects, level, workers)
+    if saturated.size:
+        spoilt = replace(residual, saturated=saturated)
+        objects, peaks = find_objects(spoilt, workers)
+        residual = residual if as_published else spoilt
+    skew = sky.skew
+    if known and camera.readnoise is not None:
+        # The measurement only overrules the camera's figures where it clearly must.
+        skew = min((1 - (camera.readnoise / noise) ** 2) / noise, skew + 2.5 * sky.skew_error)
+    elif skew < 2 * sky.skew_error:
+        skew = 0.0
+    skew = float(np.clip(skew, 0, 1))
+    return Exposure(residual, gain, known, skew, objects, realness(objects), peaks, workers)

@@ -1,0 +1,63 @@
+"""What comes with a frame, already checked and free of units."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._arrays import Array
+
+
+@dataclass(frozen=True)
+class Camera:
+    """What is known of the detector. Read noise and saturation are in electrons."""
+
+    # Electrons per unit of the data. A header's value is believed only if the noise agrees.
+    gain: float | None = None
+    header_gain: float | None = None
+    readnoise: float | None = None
+    satlevel: float | None = None
+    # Saturation in the units of the data, as headers give it.
+    full_well: float | None = None
+    subtracted_sky: float = 0.0
+    # Whether the header says that the pixels are a colour mosaic.
+    mosaic: bool = False
+    # The FWHM in pixels of a well-known camera's stars, for a frame that shows none.
+    fwhm: float | None = None
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The pixels, and any maps of the same shape that came with them."""
+
+    data: Array
+    mask: Array | None = None
+    background: Array | None = None
+    variance: Array | None = None
+
+    def part(self, window: tuple[slice, slice]) -> "Frame":
+        """Return a view of some rows and columns."""
+        maps = {name: image[window] for name, image in vars(self).items() if image is not None}
+        return replace(self, **maps)
+
+    def copy(self) -> "Frame":
+        """Return a frame that shares no memory with this one."""
+        return Frame(*(None if image is None else image.copy() for image in vars(self).values()))
+
+    def grid(self, y: Array, x: Array) -> Array:
+        """Return `sample` where some rows cross some columns."""
+        return self.sample(y[:, None], x)
+
+    def sample(self, y: Array, x: Array, image: Array | None = None) -> Array:
+        """
+        Return the data less any given background, or else ``image``, at some pixels.
+
+        Those that are masked, not finite or outside the frame come out as NaN.
+        """
+        height, width = self.data.shape
+        at = y.clip(0, height - 1), x.clip(0, width - 1)
+        values = (self.data if image is None else image)[at].astype(float)
+        if image is None and self.background is not None:
+            values -= self.background[at]
+        bad = ~np.isfinite(values) | (at[0] != y) | (at[1] != x)
+        values[bad if self.mask is None else bad | self.mask[at]] = np.nan
+        return values

@@ -1,0 +1,165 @@
+"""The sky noise, measured with clipping: uniform unless the frame shows that it is not."""
+
+import numpy as np
+from scipy import ndimage, special
+
+from .._arrays import Array, quantile
+from .frame import Frame
+from .mesh import Boxes, Mesh
+
+# The median of the absolute value of a unit Gaussian.
+MEDIAN_DEVIATION = 0.6745
+# Samples are clipped at this many sigma, which leaves this much of a Gaussian's variance.
+_CLIP, _KEPT = 3.5, 0.99389
+# A departure from uniform or white noise counts if it is this many times its own error.
+SIGNIFICANT = 4.0
+
+
+def blocks(frame: Frame, y: Array, x: Array, lag: int) -> Array:
+    """Return the corners of a square of side ``lag`` wherever the rows cross the columns."""
+    return np.array([frame.sample(y[:, None] + i, x + j) for i in (0, lag) for j in (0, lag)])
+
+
+def mixed_difference(corners: Array) -> Array:
+    """Return what keeps the pixels' noise, and nothing that is constant along an axis."""
+    return ((corners[0] - corners[1]) - (corners[2] - corners[3])) / 2
+
+
+def padding_value(corners: Array) -> float | None:
+    """Return the value of any constant areas in an otherwise noisy frame."""
+    flat = (corners[0] == corners[3]) & (corners[1] == corners[2]) & (corners[0] == corners[1])
+    if not flat.any():
+        return None
+    value = float(np.median(corners[0][flat]))
+    count = (corners == value).sum(0)
+    # Padding fills whole blocks. A value that noise favours fills only part of many.
+    others = corners[0][count == 0]
+    noisy = np.unique(others[:1000]).size > 10
+    return value if noisy and np.sum(count == 4) > 2 * np.sum((count > 0) & (count < 4)) else None
+
+
+def least_noise(samples: Array) -> float:
+    """
+    Return the noise of a frame in which many pixels share one value, and otherwise zero.
+
+    With coarse counts, a few photons or a clipped sky, differences are mostly zero and say
+    nothing of the upper tail. So that is measured itself, and is never under one count.
+    """
+    values = samples.ravel()[:: samples.size // 4096 + 1]
+    values = np.sort(values[np.isfinite(values)])
+    if len(values) < 10 or not np.any(
+        values[len(values) // 10 :] == values[: -(len(values) // 10)]
+    ):
+        return 0.0
+    levels, counts = np.unique(values, return_counts=True)
+    mode = levels[counts.argmax()]
+    above = values[values > mode] - mode
+    if len(above) < 5:
+        return 0.0
+    # The excess over the mode, at the median of the pixels above it, in a Gaussian's sigmas.
+    share = len(above) / len(values)
+    return float(np.median(above) / max(special.ndtri(share) - special.ndtri(share / 2), 0.6))
+
+
+def clipped_variance(samples: Array) -> tuple[Array, Array]:
+    """Return the variance about zero along the last axis, and how many samples gave it."""
+    squares = np.square(samples)
+    # Starting from one sigma's percentile survives both many hits and coarse rounding.
+    variance = quantile(squares, 0.68)
+    for _ in range(4):
+        kept = squares <= _CLIP**2 * variance[..., None]
+        count = kept.sum(-1)
+        variance = np.where(kept, squares, 0).sum(-1) / np.maximum(count, 1) / _KEPT
+    return variance, count
+
+
+def measure_noise(samples: Array, boxes: Boxes, sky: Array, least: float) -> Mesh | None:
+    """
+    Return the noise from a grid of zero-mean ``samples``, or None if they have none.
+
+    An error of 2% in the noise changes the false-alarm rate by half, and one box is not
+    measured that well. So the variance is fitted as a linear function of the ``sky`` in
+    the boxes, and a box departs from that fit only as far as it significantly must.
+    """
+    variance, count = clipped_variance(boxes.split(samples))
+    usable = (variance > 0) & (count >= count.max() / 10)
+    if not usable.any():
+        return None
+    error = np.sqrt(3 / np.median(count[usable]))
+    fitted = _line(sky, variance, usable, error)
+    ratio = np.log(np.where(usable, variance, fitted) / fitted)
+    local = ndimage.median_filter(ratio, 3, mode="nearest")
+    # At the border the median has fewer boxes of its own, and scatters more.
+    border = ~ndimage.binary_erosion(np.ones(ratio.shape, bool))
+    local = np.where(abs(local) > (1.5 + border) * error, local, 0)
+    return Mesh(np.maximum(np.sqrt(fitted * np.exp(local)), least), boxes.shape)
+
+
+def _line(sky: Array, variance: Array, usable: Array, error: float) -> Array:
+    typical = np.median(variance[usable])
+    level = sky - np.median(sky[usable])
+    level = level / (abs(level).max() or 1)
+    fitted, tolerance = np.full(sky.shape, typical), np.inf
+    for _ in range(3):
+        weight = usable * (abs(variance / fitted - 1) <= tolerance) / (fitted / typical) ** 2
+        if not weight.any():
+            break
+        mean_level = np.average(level, weights=weight)
+        mean = np.average(np.where(usable, variance, 0), weights=weight)
+        spread = np.sum(weight * (level - mean_level) ** 2)
+        trend = np.nansum(weight * (level - mean_level) * (variance - mean))
+        slope = trend / spread if trend > SIGNIFICANT * error * typical * np.sqrt(spread) else 0.0
+        fitted = np.maximum(mean + slope * (level - mean_level), variance[usable].min())
+        tolerance = max(3 * error, 2 * np.median(abs(variance / fitted - 1)[usable]))
+    return fitted
+
+
+def given_noise(frame: Frame, boxes: Boxes, y: Array, x: Array) -> Mesh | None:
+    """Return the noise of the darker pixels in each box, if the variance was given."""
+    if frame.variance is None:
+        return None
+    samples = boxes.split(frame.sample(y[:, None], x, frame.variance))
+    variance = quantile(np.where(samples > 0, samples, np.nan), 0.5)
+    if np.isnan(variance).all():
+        return None
+    return Mesh(np.sqrt(np.nan_to_num(variance, nan=np.nanmedian(variance))), boxes.shape)
+
+
+def token_noise(frame: Frame, least: float) -> Mesh | None:
+    """Return a noise for a frame whose samples show none, unless it is constant."""
+    good = np.isfinite(frame.data)
+    values = frame.data[good if frame.mask is None else good & ~frame.mask]
+    if not values.size or (span := float(values.max()) - float(values.min())) == 0:
+        return None
+    # Whole counts with no visible noise may still differ by one, either way.
+    middle = np.median(values)
+    below, above = values[values < middle], values[values > middle]
+    rounding = 0.5 if np.array_equal(values, np.round(values)) else 0.0
+    if below.size and above.size:
+        rounding = min(float(middle) - float(below.max()), float(above.min()) - float(middle))
+    return Mesh(np.full((1, 1), max(1e-4 * span, rounding, least)), frame.data.shape)
+
+
+def correlation(frame: Frame, y: Array, x: Array, noise: Array) -> float:
+    """Return the true noise over that of adjacent pixels' differences, if they are correlated."""
+    rows, columns = np.s_[:: len(y) // 100 + 1], np.s_[:: len(x) // 100 + 1]
+    spreads = []
+    for lag in (1, 2, 4):
+        scaled = mixed_difference(blocks(frame, y[rows], x[columns], lag)) / noise[rows, columns]
+        spreads.append(quantile(abs(scaled).ravel(), 0.4))
+    near, middle, far = spreads
+    error = 2 / np.sqrt(np.isfinite(scaled).sum() + 1)
+    # Correlated noise levels off within a few pixels. The structure of real light keeps growing.
+    if near > 0 and middle / near > 1.2 + SIGNIFICANT * error and far / middle < middle / near:
+        return float(far / near)
+    return 1.0
+
+
+def measure_skew(corners: Array, noise: Array) -> tuple[float, float]:
+    """Return the pixels' skewness and its error, from 2x2 blocks."""
+    scaled = ((corners - corners.mean(0)) / noise).reshape(4, -1)
+    kept = scaled[:, abs(scaled).max(0) < 4]
+    if kept.size < 8:
+        return 0.0, np.inf
+    # About its own mean, a sample of four keeps 3/8 of the third moment.
+    return float(np.mean(kept * kept * kept) * 8 / 3), float(np.sqrt(16 / kept.size))

@@ -1,0 +1,49 @@
+"""Rows and columns that are noisier than the boxes which they cross."""
+
+import numpy as np
+from scipy import ndimage
+
+from .._arrays import Array, quantile
+from .noise import MEDIAN_DEVIATION, SIGNIFICANT
+from .pixels import Residual
+
+# Each row and column is sampled this often, which gives its noise to 17%.
+_SAMPLES = 48
+_ERROR = 1.17 / np.sqrt(_SAMPLES)
+
+
+def noisy_strips(residual: Residual) -> tuple[Array, Array] | None:
+    """Return the factor on the variance of each row and column, or None if all are 1."""
+    rows, columns = (_factors(residual, axis) for axis in (0, 1))
+    return (rows, columns) if max(rows.max(), columns.max()) > 1 else None
+
+
+def _factors(residual: Residual, axis: int) -> Array:
+    frame, sky = residual.frame, residual.sky
+    count, length = residual.shape[axis], residual.shape[1 - axis]
+    if length < 2 * _SAMPLES or frame.variance is not None:
+        return np.ones(count)
+    along, across = np.arange(_SAMPLES) * (length - 2) // _SAMPLES, np.arange(count)
+
+    def turned(image: Array) -> Array:
+        return image if axis == 0 else image.T
+
+    def places(step: int) -> tuple[Array, Array]:
+        return (across, along + step) if axis == 0 else (along + step, across)
+
+    before, centre, after = (turned(frame.grid(*places(step))) for step in range(3))
+    level, noise = (turned(mesh.grid(*places(1))) for mesh in (sky.level, sky.noise))
+    light = np.fmax(np.fmin(before, after) - level, 0) / residual.scale
+    variance = (noise / residual.scale) ** 2 + residual.poisson * light
+    rough = abs((centre - before) + (centre - after)) / residual.scale / np.sqrt(6 * variance)
+    # On sources the differences hold their shapes too.
+    rough[light**2 > 100 * variance] = 0
+    ratio = np.nan_to_num(quantile(rough, 0.5) / MEDIAN_DEVIATION)
+    factors = np.where(ratio > 1 + 1.5 * SIGNIFICANT * _ERROR, ratio, 1)
+    # A strip of several can be told from chance at a lower level.
+    usual = ndimage.uniform_filter1d(
+        np.minimum(ratio, 2 * np.fmax(ndimage.median_filter(ratio, 9), 1)), 9
+    )
+    strip = usual > max(np.median(ratio), 1) * (1 + 1.5 * SIGNIFICANT * _ERROR / 3)
+    wide = ndimage.maximum_filter1d(np.where(strip, usual, 1), 5)
+    return np.maximum(factors, wide) ** 2

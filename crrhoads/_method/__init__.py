@@ -1,1 +1,0 @@
-"""The two detection methods: plain arrays in, a named result out."""

@@ -1,1 +1,0 @@
-"""Array tools that know nothing of the methods, of units or of files."""
