@@ -6,6 +6,7 @@ from . import theory
 from ._api.clean import cosmicray_rhoads
 from ._api.completeness import Completeness, completeness
 from ._api.detection import Detection, detect
+from ._api.joint import cosmicray_joint
 from ._api.record import VERSION
 from ._api.repair import repair
 from ._api.warning import CosmicRayWarning
@@ -24,6 +25,7 @@ __all__ = [
     "Simulation",
     "clean_files",
     "completeness",
+    "cosmicray_joint",
     "cosmicray_rhoads",
     "detect",
     "plot_detection",

@@ -1,0 +1,1 @@
+"""Cleaning several exposures of one field together: joint.rst."""
