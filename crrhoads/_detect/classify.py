@@ -89,4 +89,9 @@ def classify(light: Prediction, verdict: Verdict, settings: Settings) -> None:
         for n in members:
             # A lone pixel has shown no spread, so it gets no rim.
             rim = clear > 1 or verdict.significance[n] == highest
+            beside = False
+            for m in members:
+                touch = abs(light.y[n] - light.y[m]) < 2 and abs(light.x[n] - light.x[m]) < 2
+                beside |= touch and verdict.significance[m] > settings.lone_rim
+            rim &= beside
             verdict.state[n] = HIT if proved and rim else SOUND

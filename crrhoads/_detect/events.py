@@ -5,7 +5,7 @@ import numpy as np
 from .._arrays import Array
 from .._compile import f32, helper, kernel
 from .._measure.fitting import TERMS, Cutout, load
-from .._measure.pixels import Pixels, variance_of
+from .._measure.pixels import SATURATED, Pixels, variance_of
 from .classify import HIT, Verdict, classify
 from .light import fit_light, smooth_excess
 from .prediction import MOST, Prediction, predict
@@ -148,9 +148,12 @@ def judge_candidates(
             noise = np.sqrt(variance_of(pixels.variance[y, x], f32(0), settings.poisson, f32(0)))
             stepped = remove_steps(cut, value, top, left, noise, False)
             stepped |= remove_steps(cut, value.T, left, top, noise, True)
+            full = False
             for j in range(rows):
                 for i in range(columns):
                     cut.candidate[j * columns + i] = marks[top + j, left + i] & CANDIDATE
+                    cut.near[j * columns + i] = (pixels.flags[top + j, left + i] & SATURATED) > 0
+                    full |= cut.near[j * columns + i] > 0
                     cut.zone[j * columns + i] = (marks[top + j, left + i] & OWN) > 0
                     marks[top + j, left + i] &= 255 - OWN
                     guided = prior.size > 0
@@ -160,6 +163,11 @@ def judge_candidates(
                 cut.value[i] = f32(_CERTAIN) if cut.candidate[i] > cut.usable[i] else cut.value[i]
             _spread(cut, cut.zone, cut.zone)
             _spread(cut, cut.zone, cut.zone)
+            if full:
+                _spread(cut, cut.near, cut.near)
+                _spread(cut, cut.near, cut.near)
+                for i in range(cut.count):
+                    cut.texture[i] += settings.u[5] * cut.near[i] * cut.usable[i] * max(cut.value[i], f32(0))
             _spread(cut, cut.candidate, cut.suspect)
             _spread(cut, cut.suspect, cut.suspect)
             terms = fit_light(cut, table, settings)

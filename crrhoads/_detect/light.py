@@ -60,17 +60,39 @@ def _room_under(cut: Cutout, at: int, falls: Array, noise: float) -> tuple[float
 
 
 @helper
+def _is_sheer(cut: Cutout, at: int, noise: float) -> bool:
+    """Tell whether the residual about a pixel falls faster than a Gaussian along most lines."""
+    stride, wide, sheer = cut.width + 2 * _PAD, cut.padded, 0
+    here = (int(cut.y[at]) + _PAD) * stride + int(cut.x[at]) + _PAD
+    for line in range(4):
+        step, found = (1, stride, stride + 1, stride - 1)[line], False
+        for reach in (step, 2 * step):
+            near = (wide[here - reach] + wide[here + reach]) / f32(2)
+            far = (wide[here - 2 * reach] + wide[here + 2 * reach]) / f32(2)
+            share = max(near - noise, f32(0)) / (wide[here] + noise)
+            found |= share < 1 and far + 2 * noise < f32(0.5) * wide[here] * share**4
+        sheer += found
+    return sheer > 2
+
+
+@helper
 def smooth_excess(cut: Cutout, settings: Settings) -> None:
     """Note what the model has left that is too wide for a hit, and so is light after all."""
     _pad_residual(cut, f32(0))
+    top, highest = 0, f32(0)
     for i in range(cut.count):
         cut.smooth[i] = 0
-    for at in range(0 if settings.dark else cut.count):
+        excess = cut.suspect[i] * cut.usable[i] * (cut.value[i] - cut.model[i])
+        top, highest = (i, excess) if excess > highest else (top, highest)
+    noise = np.sqrt(variance_of(cut.variance[top], cut.model[top], settings.poisson, cut.tolerance))
+    if settings.dark or _is_sheer(cut, top, noise):
+        return
+    for at in range(cut.count):
         if not cut.suspect[at]:
             continue
         noise = np.sqrt(variance_of(cut.variance[at], cut.model[at], settings.poisson, f32(0)))
         most, near, _ = _room_under(cut, at, settings.wide_falls, noise)
-        if min(most, 2 * near) > 3 * noise:
+        if min(most, 2 * near) > settings.u[7] * noise:
             highest = most
             for i in range(cut.count):
                 r2 = (cut.y[i] - cut.y[at]) ** 2 + (cut.x[i] - cut.x[at]) ** 2
@@ -96,7 +118,7 @@ def _propose(cut: Cutout, settings: Settings, term: int) -> tuple[int, bool]:
         most, near, far = _room_under(cut, at, settings.falls, f32(1.5) * noise)
         most = min(most, excess)
         if most > best and most > 3.5 * noise and (most > excess / 2 or near > 2 * noise):
-            best, place, sure = most, at, most > excess / 2 and far > 5 * noise
+            best, place = most, at
     if place >= 0:
         source, stride, wide = cut.parameters[term:], cut.width + 2 * _PAD, cut.padded
         here = (int(cut.y[place]) + _PAD) * stride + int(cut.x[place]) + _PAD
@@ -108,15 +130,28 @@ def _propose(cut: Cutout, settings: Settings, term: int) -> tuple[int, bool]:
                 min(max(wide[here + step], f32(0)), best),
             )
             source[Y + axis] += (after - before) / (before + after + best)
+        _pad_residual(cut, f32(0))
+        noise = np.sqrt(variance_of(cut.variance[place], cut.model[place], settings.poisson, f32(0)))
+        most, _, _ = _room_under(cut, place, settings.falls, noise)
+        far = outer = f32(_MISSING)
+        for step in (1, -1, stride, -stride):
+            turned = step * stride if abs(step) == 1 else -step // stride
+            far = min(far, wide[here + 2 * step], wide[here + 2 * (step + turned)])
+            outer = min(outer, wide[here + 4 * step])
+        sure = term == PLANE or best > settings.u[4] * cut.parameters[PLANE]
+        sure &= most > wide[here] / 2 and far > settings.t[12] * noise and outer > settings.u[6] * noise and not _is_sheer(cut, place, noise)
     return place, sure
 
 
 @helper
-def _on_rims(cut: Cutout) -> float:
+def _on_rims(cut: Cutout, term: int, ratio: float) -> float:
     """Return what the last source gained on the rims of hits that it does not explain."""
     _pad_residual(cut, f32(0))
     stride, wide, gain = cut.width + 2 * _PAD, cut.padded, f32(0)
+    shape, over = cut.jacobian[term], f32(0)
     for at in range(cut.count):
+        over = max(over, (cut.value[at] - cut.model[at]) * cut.usable[at] * f32(shape[at] > 0.05))
+    for at in range(cut.count if over > ratio * cut.parameters[term] else 0):
         if cut.suspect[at] and cut.before[at] > cut.after[at] + f32(0.5):
             here, brightest = (int(cut.y[at]) + _PAD) * stride + int(cut.x[at]) + _PAD, f32(0)
             for j in range(here - stride, here + stride + 1, stride):
@@ -169,7 +204,7 @@ def fit_light(cut: Cutout, table: Array, settings: Settings) -> int:
         cut.tried[i] = 0
     cut.parameters[0] = select(cut.scratch, count, 2 * count // 5) if count > 3 else 0
     cut.parameters[1] = cut.parameters[2] = 0
-    terms = np.intp(PLANE)
+    terms, cut.speckle = np.intp(PLANE), 0
     draw_plane(cut)
     add_up(cut, terms)
     for _ in range(2):
@@ -182,7 +217,7 @@ def fit_light(cut: Cutout, table: Array, settings: Settings) -> int:
         if place < 0:
             break
         if terms == PLANE:
-            poisson = settings.poisson
+            cut.speckle = 0
         lowest = cost(cut, poisson, cut.tolerance) + (
             settings.t[7] if cut.tolerance > tolerance else 0
         )
@@ -193,7 +228,7 @@ def fit_light(cut: Cutout, table: Array, settings: Settings) -> int:
         draw_source(cut, table, oversampling, terms)
         add_up(cut, terms + 4)
         if terms == PLANE:
-            poisson = settings.poisson + settings.speckle * f32(cut.parameters[terms])
+            cut.speckle = settings.speckle * f32(cut.parameters[terms])
         # The tolerance starts wide, so that a poor guess does not make outliers of the star.
         guess, joint, loose = f32(cut.parameters[terms]), terms == PLANE, f32(np.inf)
         for step in range(9):
@@ -218,7 +253,8 @@ def fit_light(cut: Cutout, table: Array, settings: Settings) -> int:
             if step > 4 and moved < 0.05:
                 break
         total, chosen = cost(cut, poisson, tolerance), tolerance
-        if loose < total:
+        price = _source_cost(cut, settings, terms, place)
+        if loose < total or (sure and lowest - total < price):
             total, chosen = loose, settings.t[6]
             for term in range(terms + 4):
                 cut.parameters[term] = cut.loose[term]
@@ -237,8 +273,8 @@ def fit_light(cut: Cutout, table: Array, settings: Settings) -> int:
                 doubt[0], doubt[1], doubt[2] = place, charge, 1 / (1 + np.exp(gain))
                 cut.doubted += 1
         elif gain > 0:
-            gain -= settings.t[13] * _on_rims(cut)
-        if gain > 0 or (sure and settings.t[12] > 0):
+            gain -= settings.t[13] * _on_rims(cut, terms, settings.u[2])
+        if gain > 0 or sure:
             terms, cut.tolerance = terms + 4, chosen
             continue
         for j in range(max(place // cut.width - 1, 0), min(place // cut.width + 2, cut.height)):

@@ -31,29 +31,48 @@ def new_prediction() -> Prediction:
         factor=("f4", (TERMS + MOST, MOST)),
         **dict.fromkeys(("count", "context", "terms", "rows"), "i8"),
         # The inverse squares of the half widths over which the texture is correlated.
-        **dict.fromkeys(("fall_y", "fall_x"), "f4"),
+        **dict.fromkeys(("fall", "broad"), "f4"),
     )
 
 
 @helper
-def _roughness(cut: Cutout, y: float, x: float) -> float:
-    """Return the mean absolute residual about a place, in sigma, of the pixels with weight."""
-    total = weights = f32(1e-6)
+def _roughness(cut: Cutout, y: float, x: float) -> tuple[float, float]:
+    """Return the mean squares about a place of the residual and of its second difference."""
+    plain = fine = plains = fines = f32(1e-6)
     for i in range(cut.count):
-        weight = cut.weight[i] * gaussian(((cut.y[i] - y) ** 2 + (cut.x[i] - x) ** 2) * f32(0.16))
-        total += weight * cut.scratch[i]
-        weights += weight
-    return total / weights
+        weight = gaussian(((cut.y[i] - y) ** 2 + (cut.x[i] - x) ** 2) * f32(0.16))
+        plain += weight * cut.weight[i] * abs(cut.scratch[i])
+        plains += weight * cut.weight[i]
+        fine += weight * cut.before[i]
+        fines += weight * cut.after[i]
+    return f32(np.pi / 2) * (plain / plains) ** 2, f32(np.pi / 2) * ((fine + f32(0.02) * plain) / (fines + f32(0.02) * plains)) ** 2
+
+
+@helper
+def _second_differences(cut: Cutout, lag: int) -> None:
+    """Sum, along both axes, the absolute second differences of the sound residuals."""
+    for i in range(cut.count):
+        cut.before[i] = cut.after[i] = 0
+    for step in (lag, lag * cut.width):
+        edge = f32(lag if step == lag else 0)
+        for i in range(step, cut.count - step):
+            inside = (cut.x[i] >= edge) & (cut.x[i] < f32(cut.width) - edge)
+            weight = cut.weight[i - step] * cut.weight[i] * cut.weight[i + step] * f32(inside)
+            ends = (cut.near[i - step] + cut.near[i + step]) / f32(2)
+            cut.before[i] += weight * abs(cut.near[i] - ends) * cut.scale[i] * f32(1.5**-0.5)
+            cut.after[i] += weight
 
 
 @helper
 def predict(light: Prediction, cut: Cutout, terms: int, settings: Settings, white: float) -> None:
     """Set the prior for the pixels in ``light.index``; ``cut.weight`` is 0 where a hit may be."""
     poisson, count, rough, sound = settings.poisson, light.count, f32(0), f32(1e-3)
-    smooth = f32(0)
+    smooth = broad = f32(0)
     for i in range(cut.count):
         variance = variance_of(cut.variance[i], cut.model[i], poisson, f32(0))
-        cut.scratch[i] = abs(cut.value[i] - cut.model[i]) / np.sqrt(variance)
+        cut.near[i], cut.scale[i] = cut.value[i] - cut.model[i], f32(1) / np.sqrt(variance)
+        cut.scratch[i] = abs(cut.near[i]) * cut.scale[i]
+        broad += cut.weight[i] * abs(cut.near[i])
         rough += cut.weight[i] * cut.scratch[i]
         sound += cut.weight[i]
         smooth = max(
@@ -66,7 +85,9 @@ def predict(light: Prediction, cut: Cutout, terms: int, settings: Settings, whit
     brightest = f32(0)
     for term in range(PLANE, terms, 4):
         brightest = max(brightest, f32(cut.parameters[term]))
-    light.fall_y, light.fall_x = settings.texture_y, settings.texture_x
+    light.fall, light.broad = settings.texture_y / f32(8), (settings.u[0] * broad / sound) ** 2
+    if not flat:
+        _second_differences(cut, settings.lag)
     light.terms = light.rows = 0 if flat else terms
     for n in range(count):
         at = light.index[n]
@@ -87,7 +108,9 @@ def predict(light: Prediction, cut: Cutout, terms: int, settings: Settings, whit
         if flat:
             light.variance[n] = noise * f32(1.5) / (sound + f32(1))
             continue
-        excess = max(f32(np.pi / 2) * _roughness(cut, cut.y[at], cut.x[at]) ** 2 - f32(1.3), f32(0))
+        plain, fine = _roughness(cut, cut.y[at], cut.x[at])
+        excess = max(min(plain - f32(1.3), settings.u[1] * (fine - f32(1.3))), f32(0))
+        light.expected[n] += settings.t[14] * cut.smooth[at]
         light.variance[n] = (
             settings.t[0] ** 2 * excess * noise
             + (settings.t[1] * cut.tolerance * (model - plane)) ** 2
@@ -96,6 +119,8 @@ def predict(light: Prediction, cut: Cutout, terms: int, settings: Settings, whit
         light.variance[n] += settings.speckle * brightest * max(model - plane, f32(0))
         light.noise[n] += f32(1e-3) * light.variance[n]
         light.texture[n] = np.sqrt(light.variance[n])
+        light.variance[n] += light.broad
+        light.noise[n] += f32(1e-5) * light.broad
     for term in range(light.terms):
         source = cut.parameters[PLANE + (term - PLANE) // 4 * 4 :]
         part = (term - PLANE) % 4
@@ -123,17 +148,11 @@ def admit(light: Prediction, pixel: int, first: int) -> None:
         light.x[first:],
         light.texture[first:],
     )
-    y, x, own, fall_y, fall_x = (
-        light.y[pixel],
-        light.x[pixel],
-        light.texture[pixel],
-        light.fall_y,
-        light.fall_x,
-    )
+    y, x, own, fall, broad = light.y[pixel], light.x[pixel], light.texture[pixel], light.fall, light.broad
     for n in range(count):
-        column[n] = (
-            own * texture[n] * gaussian(fall_y * (ys[n] - y) ** 2 + fall_x * (xs[n] - x) ** 2)
-        )
+        wide = gaussian(fall * ((ys[n] - y) ** 2 + (xs[n] - x) ** 2))
+        fine = max(wide, f32(0.05))
+        column[n] = own * texture[n] * ((fine * fine) ** 2) ** 2 + broad * wide
     for row in range(light.rows):
         weight, other = (
             factor[row, pixel] * f32(1 if row < light.terms else -1),

@@ -36,7 +36,7 @@ def new_settings(search: Search, psf: Psf, k: float) -> Settings:
         falls=("f4", 12),
         wide_falls=("f4", 12),
         peaks=("f4", 9),
-        t=("f4", 16),
+        t=("f4", 16), u=("f4", 8), lag="i8",
         **dict.fromkeys("oversampling margin rounds dark".split(), "i8"),
     )
     s.k, s.rim, s.lone_rim = (
@@ -67,7 +67,9 @@ def new_settings(search: Search, psf: Psf, k: float) -> Settings:
     s.t = [
         T.get(f"t{n}", v)
         for n, v in enumerate(
-            [1.5, 1.0, 0.01, 0.3, 0.15, 0.5, 0.25, 6, 1.5, 4, 6, 0.15, 1, 1, 0, 0]
+            [2, 1.0, 0.01, 0.3, 0.15, 0.5, 0.25, 6, 1.5, 4, 6, 0.15, 5, 1, 0, 2]
         )
     ]
+    s.lag = max(round(0.6 * psf.finest), 1)
+    s.u = [T.get(f'u{n}', v) for n, v in enumerate([2, 2.8, 1, 1, 0.2, .25, 2, 2.3])]
     return s

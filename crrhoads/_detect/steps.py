@@ -12,26 +12,37 @@ _LEAST = 1.7
 
 
 @helper
-def _step(value: Array, at: int, edge: int, noise: float, scratch: Array) -> float:
-    """Return the lasting difference between column ``edge`` and the one before it, or 0."""
-    half = len(_PLACES) // 2
+def _rise(row: Array, edge: int) -> float:
+    """Return the difference across an edge, or 0 if it is part of a slope."""
+    rise = row[edge] - row[edge - 1]
+    before = row[edge - 1] - row[max(edge - 2, 0)]
+    after = row[min(edge + 1, len(row) - 1)] - row[edge]
+    return f32(0) if max(before / rise, after / rise) > 0.5 else rise
+
+
+@helper
+def _step(value: Array, at: int, edge: int, noise: float, scratch: Array) -> tuple[float, bool]:
+    """Return the lasting difference between column ``edge`` and the one before it, and if it is sure."""
+    step, sure = f32(0), True
     for side in range(-1, 2, 2):
-        count = agree = 0
+        count = agree = seen = 0
         near = f32(0)
         for number in range(len(_PLACES)):
             y = at + side * _PLACES[number]
             if 0 <= y < len(value):
-                rise = value[y, edge] - value[y, edge - 1]
+                rise = _rise(value[y], edge)
                 if rise == rise:
                     scratch[count] = rise
-                    agree += 1 if rise > 0 else -1
+                    agree += int(rise > 0) - int(rise < 0)
                     near += abs(rise)
                     count += 1
+                    seen += 1
             # Nearly every edge is dismissed on its first few samples.
             if number == 3 and (near < _LEAST * noise * count or abs(agree) < 2):
                 count = 0
                 break
         if count < 4 or abs(agree) < 0.6 * count:
+            sure &= seen < 4
             continue
         half = count // 2
         near, far = (
@@ -41,8 +52,10 @@ def _step(value: Array, at: int, edge: int, noise: float, scratch: Array) -> flo
         rise = select(scratch, count, count // 2)
         # The tail that a hit leaves in the readout fades. A defect is steady.
         if abs(rise) > _LEAST * noise and abs(near - far) < 0.25 * abs(rise) + 2 * noise:
-            return rise
-    return f32(0)
+            step = rise
+        else:
+            sure = False
+    return step, sure
 
 
 @helper
@@ -54,14 +67,14 @@ def remove_steps(
     along, across = (1, cut.width) if turned else (cut.width, 1)
     level, found = f32(0), False
     for edge in range(1, count):
-        rise = _step(value, top + length // 2, left + edge, noise, cut.scratch)
+        rise, sure = _step(value, top + length // 2, left + edge, noise, cut.scratch)
         level += rise
         found |= rise != 0
         for n in range(length if found else 0):
             at = n * along + edge * across
             cut.value[at] -= level * cut.usable[at]
             # Defects are not quite steady.
-            doubt = (f32(0.2) * rise) ** 2 + f32(0.3) * noise * noise * (rise != 0)
+            doubt = (f32(0.2 if sure else 0.5) * rise) ** 2 + f32(0.3) * noise * noise * (rise != 0)
             cut.variance[at] += doubt
             cut.variance[at - across] += doubt
     return found

@@ -42,6 +42,7 @@ def new_cutout() -> Cutout:
                 "after",
                 "texture",
                 "rarity",
+                "scale",
             ),
             IMAGE,
         ),
@@ -50,7 +51,7 @@ def new_cutout() -> Cutout:
         padded=("f4", (SIDE + 8) ** 2),
         tried=("u1", SIDE * SIDE),
         saved=("f8", TERMS),
-        tolerance="f4",
+        tolerance="f4", speckle="f4",
         costs=("f4", 3),
         loose=("f8", TERMS),
         jacobian=("f4", (TERMS, SIDE * SIDE)),
@@ -100,11 +101,19 @@ def gaussian(r2: float) -> float:
 
 
 @helper
+def scatter(cut: Cutout, at: int, poisson: float, tolerance: float) -> float:
+    """Return a pixel's variance about the model, whose sources are known to ``tolerance``."""
+    light = max(cut.model[at] - cut.plane[at], f32(0))
+    doubt = light * (cut.speckle + tolerance * tolerance * light)
+    return variance_of(cut.variance[at] + doubt, cut.model[at], poisson, f32(0))
+
+
+@helper
 def reweight(cut: Cutout, poisson: float, tolerance: float, floor: float) -> None:
     """Weigh each pixel by its variance, and by the chance that the model should explain it."""
     value, model, weight = cut.value, cut.model, cut.weight
     for i in range(cut.count):
-        inverse = f32(1) / variance_of(cut.variance[i] + floor, model[i], poisson, tolerance)
+        inverse = f32(1) / (scatter(cut, i, poisson, tolerance) + floor)
         residual = value[i] - model[i]
         # Half weight falls at 2.5 sigma for a suspect, and at 4 sigma otherwise.
         square = residual * residual * inverse
@@ -118,7 +127,7 @@ def cost(cut: Cutout, poisson: float, tolerance: float) -> float:
     """Return minus the log likelihood, with each pixel as light or as outlier: equation 5."""
     total, c0, c1, c2 = f32(0), cut.costs[0], cut.costs[1], cut.costs[2]
     for i in range(cut.count):
-        variance = variance_of(cut.variance[i], cut.model[i], poisson, tolerance)
+        variance = scatter(cut, i, poisson, tolerance)
         residual = cut.value[i] - cut.model[i]
         square = residual * residual / variance
         rare = c0 if cut.suspect[i] > 0 else c1
