@@ -12,6 +12,7 @@ from ._api.repair import repair
 from ._api.warning import CosmicRayWarning
 from ._fits.batch import clean_files
 from ._plots.pictures import plot_detection
+from ._review.start import review
 from ._simulate.simulation import Simulation, simulate
 
 __version__ = VERSION
@@ -30,6 +31,7 @@ __all__ = [
     "detect",
     "plot_detection",
     "repair",
+    "review",
     "simulate",
     "theory",
 ]

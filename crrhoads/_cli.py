@@ -18,6 +18,7 @@ from ._detect.repair import CLEANTYPES
 from ._detect.run import METHODS
 from ._fits import summary
 from ._fits.batch import clean_files
+from ._review.start import run_review
 
 # How long a Dask scheduler has to accept a connection, or to close one. [s]
 _PATIENCE = 10
@@ -44,36 +45,51 @@ _DETECTION: dict[str, tuple[Any, str]] = {
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="crrhoads", description="Find and repair cosmic-ray hits in single CCD exposures."
+        prog="crrhoads", description="Find and repair cosmic-ray hits in CCD exposures."
     )
     parser.add_argument("--version", action="version", version=f"crrhoads {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)
     trial = commands.add_parser("demo", help="clean a simulated frame and save a picture")
     trial.add_argument("--output-dir", type=Path, default=Path("crrhoads-demo"), metavar="DIR")
 
-    clean = commands.add_parser(
-        "clean",
-        help="clean FITS files",
-        description="Clean FITS files into a directory. Run it again to resume.",
-        argument_default=argparse.SUPPRESS,
-        # An abbreviation that works today would break when an option is added.
-        allow_abbrev=False,
+    clean = _file_command(
+        commands, "clean", "clean FITS files", "Clean FITS files into a directory. Rerun to resume."
     )
-    add = clean.add_argument
+    clean.add_argument("--edits", metavar="DIR", help="apply the DS9 regions in DIR/NAME.reg")
+    add = clean.add_mutually_exclusive_group().add_argument
+    add("--jobs", type=int, metavar="N", help="number of processes (default: 1)")
+    add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
+
+    look = _file_command(
+        commands,
+        "review",
+        "check and correct the result by eye",
+        "Step through the doubtful events in a window. Give the options that you clean with.",
+    )
+    look.add_argument("--edits", metavar="DIR", help="where edits are kept (default: --output-dir)")
+    return parser
+
+
+def _file_command(commands: Any, name: str, brief: str, full: str) -> argparse.ArgumentParser:
+    """Add a command that takes files, with the options that decide their outputs."""
+    # An abbreviation that works today would break when an option is added.
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name, help=brief, description=full, argument_default=argparse.SUPPRESS, allow_abbrev=False
+    )
+    add = parser.add_argument
     add("inputs", nargs="+", metavar="FILE_OR_DIR", help="FITS files, or directories of them")
     add("--output-dir", required=True, metavar="DIR", help="where the results go")
     add("--overwrite", action="store_true", help="clean afresh, replacing existing outputs")
     add("--ext", action="append", help="an image to clean: 1, SCI or SCI,2; may be repeated")
     add("--recursive", action="store_true", help="look in subdirectories too, and mirror them")
     add("--mask", metavar="FILE", help="FITS image that is non-zero at bad pixels")
+    add("--joint", action="store_true", help="clean exposures of one field and set-up together")
     add("--plot", action="store_true", help="save a picture of each image")
+    add("--catalog", action="store_true", help="list the hits as a table and as DS9 regions")
     add("--max-gigabytes", type=float, metavar="GB", help="largest file to read (default: 4)")
-    add = clean.add_mutually_exclusive_group().add_argument
-    add("--jobs", type=int, metavar="N", help="number of processes (default: 1)")
-    add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
-    add = clean.add_argument_group("detection (nothing needs to be set)").add_argument
-    for name, (kind, text) in _DETECTION.items():
-        add("--" + name.replace("_", "-"), type=kind, help=text)
+    add = parser.add_argument_group("detection (nothing needs to be set)").add_argument
+    for option, (kind, text) in _DETECTION.items():
+        add("--" + option.replace("_", "-"), type=kind, help=text)
     return parser
 
 
@@ -102,13 +118,13 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _clean(arguments: dict[str, Any]) -> int:
-    if "psfk" in arguments:
-        arguments["psfk"] = fits.getdata(arguments["psfk"])
-    with _cluster(arguments.pop("scheduler", None)) as executor, warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+    with _cluster(arguments.pop("scheduler", None)) as executor:
         table = clean_files(**arguments, executor=executor)
     notes = [("warning", "warnings"), ("error", "error")]
     brief = table["file", "extension", "status", "type", "kind", "fwhm", "noise", "hits", "pixels"]
+    if "group" in table.colnames:
+        brief.add_column(table["group"], 2)
+        print(*table.meta["groups"], "", sep="\n")
     brief["warnings"] = ["see below" if text else "" for text in table["warnings"]]
     print("\n".join(brief.pformat(max_lines=-1, max_width=-1)), flush=True)
     for row in table:
@@ -122,14 +138,22 @@ def _clean(arguments: dict[str, Any]) -> int:
     return int(failed > 0)
 
 
+def _review(arguments: dict[str, Any]) -> int:
+    return int(bool(run_review(**arguments).problems))
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = vars(_parser().parse_args(argv))
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        if arguments.pop("command") == "clean":
-            return _clean(arguments)
+        if (command := arguments.pop("command")) != "demo":
+            if "psfk" in arguments:
+                arguments["psfk"] = fits.getdata(arguments["psfk"])
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                return (_clean if command == "clean" else _review)(arguments)
         print(demo(arguments["output_dir"]))
     except (ValueError, TypeError, OSError, ImportError) as error:
         print(f"crrhoads: error: {error}", file=sys.stderr)

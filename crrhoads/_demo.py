@@ -9,7 +9,7 @@ import numpy as np
 from ._api.clean import cosmicray_rhoads
 from ._api.detection import detect
 from ._arrays import Array
-from ._fits.disk import atomically
+from ._fits.drafts import atomically
 from ._plots import pictures
 from ._simulate.simulation import simulate
 

@@ -93,6 +93,30 @@ UNDISPERSED = {_DISPERSERS: ".*(MIRROR|OPEN|CLEAR|NONE|IMAG).*"}  # [PypeIt]
 # The third axis of a cube that was resampled from spectra, and is not a stack of frames.
 SPECTRAL_CUBE = {"CTYPE3": "(WAVE|AWAV|FREQ|VRAD|VOPT|VELO).*"}
 
+# Which exposures are repeats of each other. Cards are those that [PypeIt] configures by, or [seen].
+
+TARGET_KEYS = ("TARGNAME", "OBJECT", "TARGET", "OBJNAME", "ESO OBS TARG NAME")
+# Sexagesimal right ascensions are in hours, and plain ones in degrees.
+POINTING_KEYS = (("RA", "DEC"), ("RA_TARG", "DEC_TARG"), ("OBJCTRA", "OBJCTDEC"))
+_FILTERS = r"FILT(ER|NAME?)?_?\d?|FILTERS|FILTERID|INSFILTE|\w\wFILT_N|ISIFILT[AB]|PUPIL|BAND"
+SETUP_SHOWN = rf"INSTRUME|{_FILTERS}|{_DISPERSERS}|OPT_ELEM|ISIGRAT|ESO INS FILT\d? NAME"
+SETUP_KEYS = (
+    rf"{SETUP_SHOWN}|TELESCOP|DETECTOR|CAMERA|CAMERAID|ARM|ISIARM|ESO SEQ ARM|BAYERPAT"
+    r"|CCDSUM|BINNING|[XY]BINNING|BINAXIS[12]|CCD[XY]BIN|ESO DET\d? WIN\d? BIN[XY]"
+    r"|DICHROIC|DICHNAME|BSPLIT_N|ISIDICHR|SLIT_N|SLITNAME|MASKNAME|DECKER|DECKNAME"
+    r"|ESO INS (GRAT|GRIS|SLIT|OPTI)\d? NAME"
+)
+# Where a spectrograph's parts were set, and where its slit lay. Numbers need only be close.
+SLIT_KEYS = (
+    r"CENWAVE|CENTWAVE|WAVELEN|GRANGLE|GRTILT(_P)?|ECHANGL|XDANGL|ESO INS GRAT\d? WLEN"
+    r"|APERTURE|SLIT|SLITWID|ISISLITW|ESO INS SLIT\d? WID|POSTARG1|ROTSKYPA|TUB"
+)
+# An extension's own cards that say which detector, or which part of one, it is.
+DETECTOR_KEYS = "CCDCHIP|CCDNUM|CCDNAME|CCD_ID|DETECTOR|DET_ID|DETSEC|AMPNAME|ESO DET CHIP ID"
+START_KEYS = "EXPSTART|MJD-OBS|DATE-OBS|DATE-BEG|TIME-OBS|UTSTART|UT"
+# How many exposures a file holds, in STIS [seen].
+REPEAT_KEYS = ("CRSPLIT", "NRPTEXP")
+
 # The planes of a file.
 
 

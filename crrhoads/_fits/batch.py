@@ -16,12 +16,13 @@ from astropy.utils.console import ProgressBar
 
 from .. import _checks as checks
 from .._api.warning import warn
-from .._plots import pictures
-from . import summary
-from .job import clean_file
-from .plan import plan
-from .settings import parse_settings
+from . import grouping, summary
+from .edits import SUFFIX, UNSAVED_SUFFIX
+from .grouping import Grouping, Unit
+from .plan import Task, plan
+from .settings import Settings, parse_settings
 from .summary import Row
+from .unit import clean_unit
 from .workers import run_all
 
 
@@ -33,7 +34,10 @@ def clean_files(
     ext: int | str | Sequence[int | str] | None = None,
     recursive: bool = False,
     mask: str | os.PathLike[str] | np.ndarray | None = None,
+    joint: bool = False,
+    edits: str | os.PathLike[str] | None = None,
     plot: bool = False,
+    catalog: bool = False,
     jobs: int = 1,
     executor: Executor | None = None,
     progress: bool = True,
@@ -61,8 +65,16 @@ def clean_files(
         Look in subdirectories too, and mirror them under ``output_dir``.
     mask : path or `numpy.ndarray`, optional
         An image that is non-zero at bad pixels, which are then left as they are.
+    joint : bool
+        Clean exposures of one field and set-up together, as `cosmicray_joint` does. The
+        table gains the column ``group``, and its ``meta["groups"]`` says what each holds.
+    edits : path, optional
+        A directory of DS9 files, each named as an input is, with ``.reg`` added. A region
+        is repaired, and an excluded one is left as it was. See :doc:`/review`.
     plot : bool
         Save the picture that `plot_detection` draws beside each output.
+    catalog : bool
+        List each file's hits and doubtful events beside it, as a table and as DS9 regions.
     jobs : int
         How many processes to use. Above 1, a script must guard its own work with
         ``if __name__ == "__main__":``.
@@ -93,33 +105,74 @@ def clean_files(
         raise ValueError("Give jobs or an executor, not both.")
     if options.get("workers") is None and (jobs > 1 or executor is not None):
         options["workers"] = 1
-    if ext is None and hasattr(inputs, "files_filtered"):
-        # A collection's default is 0, which shows no choice of the user's.
-        ext = inputs.ext or None
     settings = parse_settings(
-        options, ext=ext, mask=mask, overwrite=overwrite, plot=plot, max_gigabytes=max_gigabytes
+        options,
+        ext=chosen_extension(inputs, ext),
+        mask=mask,
+        joint=joint,
+        edits=edits,
+        overwrite=overwrite,
+        plot=plot,
+        catalog=catalog,
+        max_gigabytes=max_gigabytes,
     )
-    if plot:
-        pictures.require_matplotlib()
     directory = Path(output_dir).expanduser().absolute()
-    aids = [Path(mask).expanduser()] if isinstance(mask, str | os.PathLike) else []
-    tasks = plan(inputs, directory, recursive=recursive, aids=aids)
+    tasks = plan(inputs, directory, recursive=recursive, mask=mask)
+    if settings.edits is not None:
+        _check_edits(settings.edits, tasks)
     directory.mkdir(parents=True, exist_ok=True)
 
-    rows: list[list[Row]] = [[] for _ in tasks]
-    results = run_all(partial(clean_file, settings=settings), tasks, jobs, executor)
+    rows: dict[Task, list[Row]] = {}
+    night = sort_night(tasks, settings, jobs, executor)
+    results = run_all(partial(clean_unit, settings=settings), night.units, jobs, executor)
     # On a terminal the bar sets a signal handler, which only the main thread may do.
     progress = progress and threading.current_thread() is threading.main_thread()
     with ExitStack() as stack:
         bar = stack.enter_context(ProgressBar(len(tasks), file=sys.stderr)) if progress else None
         for place, result in stack.enter_context(closing(results)):
-            name = tasks[place].name
-            rows[place] = [Row.failure(name, result)] if isinstance(result, Exception) else result
+            for order, task in enumerate(night.units[place].tasks):
+                if isinstance(result, Exception):
+                    rows[task] = [Row.failure(task.name, result)]
+                else:
+                    rows[task] = result[order]
             if bar is not None:
-                bar.update()
-    table = summary.as_table([row for group in rows for row in group])
+                bar.update(len(rows))
+    table = summary.as_table([row for task in tasks for row in rows[task]])
+    if joint:
+        summary.add_groups(table, night.numbers, night.report)
     try:
         summary.save(table, directory)
     except OSError as error:
         warn(f"The summary could not be saved: {error}")
     return table
+
+
+def chosen_extension(inputs: Any, ext: Any) -> Any:
+    """Return ``ext``, or else a collection's own. Its default is 0, which shows no choice."""
+    return (inputs.ext or None) if ext is None and hasattr(inputs, "files_filtered") else ext
+
+
+def sort_night(
+    tasks: list[Task], settings: Settings, jobs: int = 1, executor: Executor | None = None
+) -> Grouping:
+    """Return the units of work, which are single files unless they are to be cleaned jointly."""
+    if not settings.joint:
+        return Grouping([Unit((task,)) for task in tasks], {}, [])
+    found = run_all(partial(grouping.examine, settings=settings), tasks, jobs, executor)
+    entries = {place: entry for place, entry in found if not isinstance(entry, Exception)}
+    return grouping.group(tasks, entries, settings.max_bytes)
+
+
+def _check_edits(directory: Path, tasks: list[Task]) -> None:
+    """Tell of edits that a user could wrongly take to have been applied."""
+    if not directory.is_dir():
+        raise ValueError(f"edits must be a directory of region files, and {directory} is not.")
+    for task in tasks:
+        path, name = directory / (task.name + SUFFIX), summary.printable(task.name)
+        short = path.with_name(task.source.stem.removesuffix(".fits") + SUFFIX)
+        if (directory / (task.name + UNSAVED_SUFFIX)).exists():
+            warn(f"{name} has edits that were never saved; to apply them, review it and save.")
+        elif short.exists() and not path.exists():
+            warn(
+                f"{summary.printable(str(short))} is not read; for {name}, name it {name}{SUFFIX}."
+            )

@@ -23,10 +23,9 @@ class Task:
     name: str
 
 
-def plan(
-    inputs: Any, directory: Path, *, recursive: bool = False, aids: Sequence[Path] = ()
-) -> list[Task]:
-    """Return a task for each input. ``aids``, such as a mask, are read but are not inputs."""
+def plan(inputs: Any, directory: Path, *, recursive: bool = False, mask: Any = None) -> list[Task]:
+    """Return a task for each input. The file of a ``mask`` is read too, but is not an input."""
+    aids = [Path(mask).expanduser()] if isinstance(mask, str | os.PathLike) else []
     tasks: dict[Path, Task] = {}
     for source, name in _expand(inputs, directory, recursive, aids):
         task = Task(source, directory / name, name.as_posix())

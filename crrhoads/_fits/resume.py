@@ -3,18 +3,21 @@
 from pathlib import Path
 
 from .._api.record import Cards
-from . import disk, reading
+from . import disk
 from .hdu import Hdu
 from .settings import Settings
 from .writing import FORMAT
 
 
-def stamp(contents: disk.FitsFile, settings: Settings) -> Cards:
-    """Return the cards that tie an output to its input, as yet unrepaired, and its settings."""
-    return {
-        "CRINPUT": (reading.digest(contents), "Digest of the input file"),
+def stamp(digest: str, settings: Settings, edits: str, company: str) -> Cards:
+    """Return the cards that tie an output to all that it was made from."""
+    cards = {
+        "CRINPUT": (digest, "Digest of the input file"),
         "CRSETUP": (settings.fingerprint(), "Digest of the settings"),
+        "CREDITS": (edits, "Digest of the edits"),
+        "CRGROUP": (company, "Digest of its group of files"),
     }
+    return {key: card for key, card in cards.items() if card[0]}
 
 
 def masks_of(hdus: list[Hdu]) -> list[Hdu]:
@@ -30,15 +33,25 @@ def masks_of(hdus: list[Hdu]) -> list[Hdu]:
     return masks
 
 
-def finished_masks(source: disk.FitsFile, target: Path, wanted: Cards, limit: float) -> list[Hdu]:
-    """Return the CRMASKs of an output that has the ``wanted`` stamp, or else raise ValueError."""
+def finished_masks(
+    source: disk.FitsFile, target: Path, wanted: Cards, settings: Settings
+) -> list[Hdu]:
+    """
+    Return the CRMASKs of an output that has the ``wanted`` stamp.
+
+    Return none if only its edits or its group have changed, and otherwise raise ValueError.
+    """
     try:
         # The masks take at most as much room again as the images.
-        return _checked(source, _read(target, 3 * limit), wanted)
+        masks = _checked(source, _read(target, 3 * settings.max_bytes), wanted)
+        if "CREDITS" in masks[0] and settings.edits is None:
+            raise ValueError("has edits in it, whose directory was not given as edits (--edits)")
     except ValueError as error:
         raise ValueError(
             f"{target} exists and {error}; use overwrite (--overwrite) to replace it"
         ) from None
+    current = (masks[0].get(key) == wanted.get(key, [None])[0] for key in ("CREDITS", "CRGROUP"))
+    return masks if all(current) else []
 
 
 def _read(target: Path, limit: float) -> disk.FitsFile:
@@ -55,7 +68,7 @@ def _checked(source: disk.FitsFile, output: disk.FitsFile, wanted: Cards) -> lis
         raise ValueError("is not a finished output of this input")
     if masks[0].get("CRINPUT") != wanted["CRINPUT"][0]:
         raise ValueError("was made from a different input")
-    if any(masks[0].get(key) != value for key, (value, _) in wanted.items()):
+    if masks[0].get("CRSETUP") != wanted["CRSETUP"][0]:
         raise ValueError("was made with other settings, or by another version")
     # An HDU is written to fail its checksums just as it did in the input, and no otherwise.
     expected = [hdu.checksum_errors for hdu in source.hdus]

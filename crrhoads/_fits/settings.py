@@ -14,6 +14,8 @@ from .._api import record
 from .._api.camera import parse_camera
 from .._api.options import parse_options
 from .._detect.options import Options
+from .._plots import pictures
+from . import ds9
 from .badpixels import BadPixels
 
 
@@ -26,15 +28,20 @@ class Settings:
     camera: dict[str, Any]
     extensions: tuple[str, ...] = ()
     bad_pixels: BadPixels | None = None
+    joint: bool = False
+    # The directory of region files.
+    edits: Path | None = None
     overwrite: bool = False
     plot: bool = False
+    catalog: bool = False
     max_bytes: float = np.inf
 
     def fingerprint(self) -> str:
-        """Return a digest of all that can change the output."""
+        """Return a digest of all that can change the output, apart from each file's own edits."""
         camera = sorted((key, str(value)) for key, value in self.camera.items())
         options = replace(self.options, workers=1)
-        decisive = repr((record.VERSION, options, camera, self.extensions, self.bad_pixels))
+        files = self.extensions, self.bad_pixels, self.joint
+        decisive = repr((record.VERSION, options, camera, *files))
         return hashlib.sha256(decisive.encode()).hexdigest()[:32]
 
 
@@ -43,8 +50,11 @@ def parse_settings(
     *,
     ext: Any = None,
     mask: Any = None,
+    joint: bool = False,
+    edits: Any = None,
     overwrite: bool = False,
     plot: bool = False,
+    catalog: bool = False,
     max_gigabytes: float = 4.0,
 ) -> Settings:
     """Check the detection ``options``, and the arguments about files."""
@@ -57,13 +67,24 @@ def parse_settings(
         bad_pixels = BadPixels.from_file(Path(mask).expanduser(), max_bytes)
     elif mask is not None:
         bad_pixels = BadPixels.from_array(mask)
+    if joint and options.get("method") == "paper":
+        raise ValueError("method='paper' cleans one exposure at a time; omit it, or omit joint.")
+    if plot:
+        pictures.require_matplotlib()
+    if edits is not None:
+        if not isinstance(edits, str | os.PathLike):
+            raise TypeError("edits must be the path of a directory of region files.")
+        ds9.require_regions()
     return Settings(
         options=parse_options(**options),
         camera={key: _plain(value) for key, value in camera.items()},
         extensions=_extensions(ext),
         bad_pixels=bad_pixels,
+        joint=bool(joint),
+        edits=None if edits is None else Path(edits).expanduser().absolute(),
         overwrite=overwrite,
         plot=plot,
+        catalog=catalog,
         max_bytes=max_bytes,
     )
 

@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import MaskedColumn, Table
 
 from .drafts import atomically
 from .hdu import Hdu
@@ -69,6 +69,14 @@ def as_table(rows: list[Row]) -> Table:
     table["fwhm"].format, table["noise"].format = ".2f", ".4g"
     table.meta["CRFORMAT"] = FORMAT
     return table
+
+
+def add_groups(table: Table, numbers: dict[tuple[str, int], int], report: list[str]) -> None:
+    """Record each image's group, by file and extension. It is masked for one cleaned alone."""
+    keys = zip(table["file"], table["extension"].filled(-1), strict=True)
+    groups = np.array([numbers.get(key, 0) for key in keys])
+    table["group"] = MaskedColumn(groups, mask=groups == 0)
+    table.meta["groups"] = report
 
 
 def save(table: Table, directory: Path) -> None:

@@ -21,7 +21,7 @@ from .reading import Exposure
 
 FORMAT = 2
 # A cube's header has the sums of these, and of the other cards its frames' middle values.
-_SUMMED = ("CRNHITS", "CRNPIX", "CRFALSE")
+_SUMMED = ("CRNHITS", "CRNPIX", "CRNDOUBT", "CRFALSE", "CRNADDED", "CRNKEPT")
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,11 @@ def _put(exposure: Exposure, where: tuple[int, Array, Array], repair: Repair) ->
             bits = labels.mask_bits(plane.hdu, exposure.header, repaired=bool(repair.replacements))
             plane.set_flags(where, bits[1])
         elif isinstance(role.value, int) and repair.replacements:
-            plane.put(where, repair.replacements[1] ** float(role.value))
+            # An edit may fill a pixel that is unusable, and it must not gain weight by that.
+            bad = exposure.request.frame.mask
+            usable = np.s_[:] if bad is None else ~bad[repair.y, repair.x]
+            errors = repair.replacements[1][usable] ** float(role.value)
+            plane.put((where[0], where[1][usable], where[2][usable]), errors)
 
 
 def _combined(found: list[Cards]) -> Cards:

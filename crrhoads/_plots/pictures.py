@@ -3,6 +3,7 @@
 import base64
 import html
 import io
+from collections.abc import Sequence
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -20,7 +21,14 @@ if TYPE_CHECKING:
 
 _SIZE = (13, 9.5)
 _ZOOMS, _ZOOM_RADIUS = 4, 11
-_MOST_PIXELS = 900
+# About as many pixels as a panel has on the page, when three are side by side or stacked.
+_MOST_PIXELS, _MOST_PIXELS_STACKED = 900, 1400
+# Stacked panels are larger than those side by side once a frame is this many times as long as wide.
+_LONG = 2.8
+# Beyond this they are stretched to fill the page, which makes them at most twice too wide.
+_VERY_LONG = 4.5
+# A hit is on a source if the light beneath it is this many times the sky's noise.
+ON_SOURCE = 3
 
 
 def has_matplotlib() -> bool:
@@ -50,13 +58,22 @@ def stretch(image: Array, sky: float, noise: float, top: float = 300) -> Array:
     return ((scaled + 1.2) / (np.arcsinh(top / 2) + 1.2)).clip(0, 1)
 
 
+def levels(image: Array, noise: float) -> tuple[float, float, float]:
+    """Return the ``sky``, ``noise`` and ``top`` with which `stretch` suits part of a frame."""
+    finite = image[np.isfinite(image)]
+    # The lower quartile is still sky beside a bright source.
+    sky, peak = np.percentile(finite, [25, 100]) if finite.size else (0, 0)
+    return float(sky), noise, max(float(peak - sky) / noise, 10)
+
+
 def plot_detection(detection: "Detection", figure: "Figure | None" = None) -> "Figure":
     """
     Draw what was found in a frame, to check by eye that it is right.
 
-    The top row has the frame, the hits and the result. Below are the brightest hits and
-    the hits on the brightest light, each before and after repair, and the histogram of
-    `Detection.significance`, whose right side should follow the prediction for noise.
+    At the top are the frame, the hits and the result. Below are the brightest hits and the
+    hits on the brightest light, each before and after repair; the likeliest misses, from
+    `Detection.doubtful`; and the histogram of `Detection.significance`, whose right side
+    should follow the prediction for noise.
 
     Parameters
     ----------
@@ -87,53 +104,94 @@ def _draw(figure: Any, detection: "Detection", title: str, origin: tuple[int, in
     figure.suptitle(f"{title}{record.describe(record.cards(outcome, options))}\n", parse_math=False)
     top, bottom = figure.subfigures(2, 1, height_ratios=[1, 1.1])
 
-    level, noise = float(np.median(sky.level.values)), sky.typical_noise
-    step = -(-max(before.shape) // _MOST_PIXELS)
-    panels = {
-        "Frame": stretch(_shrunk(before, step), level, noise),
-        "Hits": _shrunk(detection.crmask, step),
-        "Result": stretch(_shrunk(after, step), level, noise),
-    }
-    extent = [origin[axis] + end - 0.5 for axis in (1, 0) for end in (0, before.shape[axis])]
-    for axes, (name, image) in zip(top.subplots(1, 3, sharey=True), panels.items(), strict=True):
-        axes.imshow(image, cmap="gray", vmin=0, vmax=1, origin="lower", extent=extent)
-        axes.set_title(name)
+    noise = sky.typical_noise or 1.0
+    _overview(top, detection, after, noise, origin)
 
-    brightest, on_stars, histogram = bottom.subfigures(1, 3, width_ratios=[1, 1, 1.5])
-    events = detection.events
-    lit = events[events["light"] > 3]
-    for panel, name, chosen in (
-        (brightest, "Brightest hits", events[np.argsort(-events["charge"])]),
-        (on_stars, "Hits on stars and galaxies", lit[np.argsort(-lit["light"])]),
-    ):
-        panel.suptitle(name if len(chosen) else f"{name}: none")
-        grid = panel.subplots(_ZOOMS, 2)
-        for axes in grid.ravel():
-            axes.set_axis_off()
-        for pair, event in zip(grid, chosen, strict=False):
-            y, x = round(event["y"]), round(event["x"])
-            _zoom(pair, before, after, detection.crmask, y, x, noise)
-            pair[0].set_title(f"x={x + origin[1]}, y={y + origin[0]}", fontsize="small", pad=2)
+    *panels, misses, histogram = bottom.subfigures(1, 4, width_ratios=[1, 1, 1, 1.9])
+    events, doubtful = detection.events, detection.doubtful
+    lit = events[events["light"] > ON_SOURCE]
+    choices = {
+        "Brightest hits": events[np.argsort(-events["charge"])],
+        "Hits on sources": lit[np.argsort(-lit["light"])],
+    }
+    for panel, (name, chosen) in zip(panels, choices.items(), strict=True):
+        for pair, event in zip(_grid(panel, name, len(chosen)), chosen, strict=False):
+            box = _zoom(pair, (before, after), event, noise, origin)
+            pair[0].plot(*np.nonzero(detection.crmask[box])[::-1], ".", color="red", markersize=1.5)
+            pair[1].set_title("repaired", fontsize="small", pad=2)
+    cells = _grid(misses, "Likeliest misses", len(doubtful)).ravel()
+    for axes, event in zip(cells, doubtful, strict=False):
+        box = _zoom([axes], [after], event, noise, origin)
+        _ring(axes, event["x"] - box[1].start, event["y"] - box[0].start, 24)
+        chance = f"{event['chance']:.0%}"
+        axes.text(0, 0, chance, color="gold", backgroundcolor="k", size="small", va="bottom")
     _histogram(histogram.subplots(), detection)
 
 
-def _shrunk(image: Array, step: int) -> Array:
+def _overview(
+    figure: Any, detection: "Detection", after: Array, noise: float, origin: tuple[int, int]
+) -> None:
+    """Draw the whole frame three times. A long one is stacked, and turned if it is upright."""
+    outcome, shape = detection._outcome, after.shape
+    ratio = max(shape) / min(shape)
+    stacked, turned = ratio > _LONG, shape[0] > _LONG * shape[1]
+    step = -(-max(shape) // (_MOST_PIXELS_STACKED if stacked else _MOST_PIXELS))
+    small = shrunk(after, step)
+    level = levels(small, noise)[0]
+    panels = {
+        "Frame": stretch(shrunk(outcome.frame.data, step), level, noise),
+        "Hits": shrunk(detection.crmask, step),
+        "Result": stretch(small, level, noise),
+    }
+    across, up = (0, 1) if turned else (1, 0)
+    extent = [origin[axis] + end - 0.5 for axis in (across, up) for end in (0, shape[axis])]
+    style = {"origin": "lower", "extent": extent, "aspect": "auto" if ratio > _VERY_LONG else 1}
+    grid = figure.subplots(*((3, 1) if stacked else (1, 3)), sharex=True, sharey=True)
+    for axes, (name, image) in zip(grid, panels.items(), strict=True):
+        axes.imshow(image.T if turned else image, "gray", vmin=0, vmax=1, **style)
+        (axes.set_ylabel if stacked else axes.set_title)(name)
+    if turned:
+        grid[-1].set_xlabel("y (the frame is on its side)")
+    misses = detection.doubtful[: 2 * _ZOOMS]
+    places = misses["y"] + origin[0], misses["x"] + origin[1]
+    _ring(grid[-1], places[across], places[up], 8)
+
+
+def _ring(axes: Any, x: Any, y: Any, size: float) -> None:
+    style = {"color": "gold", "fillstyle": "none", "markeredgewidth": 0.7, "markersize": size}
+    axes.plot(x, y, "o", scalex=False, scaley=False, **style)
+
+
+def shrunk(image: Array, step: int) -> Array:
     """Keep the brightest pixel of each block, so that no hit drops out of sight."""
-    for axis in (0, 1):
-        image = np.fmax.reduceat(image, np.arange(0, image.shape[axis], step), axis)
+    for _ in range(2):
+        result = image[::step].copy()
+        for start in range(1, step):
+            part = image[start::step]
+            np.fmax(result[: len(part)], part, out=result[: len(part)])
+        image = result.T
     return image
 
 
+def _grid(panel: Any, name: str, count: int) -> Array:
+    panel.suptitle(name if count else f"{name}: none")
+    grid: Array = panel.subplots(_ZOOMS, 2)
+    for axes in grid.ravel():
+        axes.set_axis_off()
+    return grid
+
+
 def _zoom(
-    pair: Any, before: Array, after: Array, mask: Array, y: int, x: int, noise: float
-) -> None:
+    row: Any, images: Sequence[Array], event: Any, noise: float, origin: tuple[int, int]
+) -> tuple[slice, ...]:
+    """Draw the same box about an event from each of some images, and return the box."""
+    y, x = round(float(event["y"])), round(float(event["x"]))
     box = tuple(slice(max(at - _ZOOM_RADIUS, 0), at + _ZOOM_RADIUS + 1) for at in (y, x))
-    level = float(np.percentile(after[box][np.isfinite(after[box])], 20))
-    top = max((float(np.nanmax(before[box])) - level) / noise, 10)
-    for axes, image in zip(pair, (before, after), strict=True):
-        axes.imshow(stretch(image[box], level, noise, top), "gray", vmin=0, vmax=1, origin="lower")
-    pair[0].plot(*np.nonzero(mask[box])[::-1], ".", color="red", markersize=1.5)
-    pair[1].set_title("repaired", fontsize="small", pad=2)
+    grey = levels(images[0][box], noise)
+    for axes, image in zip(row, images, strict=True):
+        axes.imshow(stretch(image[box], *grey), "gray", vmin=0, vmax=1, origin="lower")
+    row[0].set_title(f"x={x + origin[1]}, y={y + origin[0]}", fontsize="small", pad=2)
+    return box
 
 
 def _histogram(axes: Any, detection: "Detection") -> None:

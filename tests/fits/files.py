@@ -96,3 +96,11 @@ def with_card(raw, key, value, occurrence=0):
     starts = [m.start() for m in re.finditer(re.escape(key.ljust(8).encode() + b"="), raw)]
     start = starts[occurrence]
     return raw[:start] + f"{key:8}= {value:>20}".ljust(80).encode()[:80] + raw[start + 80 :]
+
+
+def tangent(ra, dec, turn=0.0):
+    """Return the cards of a WCS with pixels of one arcsecond, turned by some radians."""
+    cos, sin = np.cos(turn) / 3600, np.sin(turn) / 3600
+    cards = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": ra, "CRVAL2": dec}
+    cards |= {"CRPIX1": 50.0, "CRPIX2": 40.0}
+    return cards | {"CD1_1": -cos, "CD1_2": sin, "CD2_1": sin, "CD2_2": cos}

@@ -1,0 +1,97 @@
+"""A file's hits and doubtful events, as a table and as DS9 regions."""
+
+import io
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from astropy import units as u
+from astropy.table import Table, vstack
+from astropy.wcs import WCS
+
+from .._api import record
+from .._api.detection import as_detection
+from .._detect.outcome import Outcome
+from .drafts import atomically
+from .edits import scope_tag
+from .reading import Exposure
+from .sky import pixel_size, quietly
+from .writing import FORMAT
+
+_COLOURS = {"hit": "red", "added": "cyan", "doubtful": "yellow"}
+_FIRST_COLUMNS = ("extension", "frame", "status", "x", "y", "ra", "dec")
+# A circle stands this far off its event, so as not to hide it. [pixels]
+_CLEARANCE = 2.5
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The events of one frame, as rows and as lines of a region file."""
+
+    table: Table
+    regions: list[str]
+
+
+def paths(target: Path) -> tuple[Path, Path]:
+    """Return where an output's table and regions go."""
+    return Path(f"{target}.hits.ecsv"), Path(f"{target}.hits.reg")
+
+
+def listing(exposure: Exposure, outcome: Outcome, wcs: WCS | None) -> Listing:
+    """List a frame's events, in the pixels of its whole image."""
+    found = as_detection(exposure.request, outcome)
+    with np.errstate(invalid="ignore"):
+        hits, doubtful = found.events, found.doubtful
+    labels, reach = record.label_hits(outcome), np.zeros(len(hits) + len(doubtful))
+    offsets = outcome.x - hits["x"].data[labels], outcome.y - hits["y"].data[labels]
+    np.fmax.at(reach, labels, np.hypot(*offsets))
+
+    table = vstack([hits, doubtful])
+    # The search gives no significance to pixels that it did not flag.
+    status = ["hit" if significance else "added" for significance in hits["significance"]]
+    table["status"] = np.array(status + ["doubtful"] * len(doubtful), "U8")
+    table["extension"] = np.full(len(table), exposure.image.number)
+    table["frame"] = np.full(len(table), exposure.index)
+    table["y"] += exposure.origin[0]
+    table["x"] += exposure.origin[1]
+    if wcs is not None:
+        table["ra"], table["dec"] = np.zeros((2, len(table))) * u.deg
+        if len(table):
+            with quietly():
+                place = wcs.pixel_to_world(table["x"].data, table["y"].data).icrs
+            table["ra"][:], table["dec"][:] = place.ra.deg, place.dec.deg
+    tag = scope_tag(exposure.image, exposure.index)
+    return Listing(table, list(_circles(table, reach + _CLEARANCE, tag, wcs)))
+
+
+def _circles(table: Table, radii: np.ndarray, tag: str, wcs: WCS | None) -> Iterator[str]:
+    if wcs is None:
+        yield "image"
+        form, columns = "{:.2f},{:.2f},{:.1f}", (table["x"] + 1, table["y"] + 1, radii)
+    else:
+        yield "icrs"
+        radii = (radii * pixel_size(wcs) * u.deg).to_value(u.arcsec)
+        form, columns = '{:.8f},{:.8f},{:.4f}"', (table["ra"], table["dec"], radii)
+    for status, *numbers in zip(table["status"], *columns, strict=True):
+        if np.isfinite(numbers).all():
+            style = f"color={_COLOURS[status]} tag={{{status}}} tag={{{tag}}}"
+            yield f"circle({form.format(*numbers)}) # {style}"
+
+
+def save(listings: list[Listing], target: Path) -> None:
+    """Write the events of all of a file's frames beside its output."""
+    tables = [part.table for part in listings]
+    if len({table["charge"].unit for table in tables}) > 1:
+        for table in tables:
+            table["charge"].unit = None
+    whole = vstack(tables)
+    first = [name for name in _FIRST_COLUMNS if name in whole.colnames]
+    whole = whole[first + [name for name in whole.colnames if name not in first]]
+    whole.meta["CRFORMAT"] = FORMAT
+    text = io.StringIO()
+    whole.write(text, format="ascii.ecsv")
+    lines = ["# Region file format: DS9", *(line for part in listings for line in part.regions), ""]
+    for path, contents in zip(paths(target), (text.getvalue(), "\n".join(lines)), strict=True):
+        with atomically(path) as file:
+            file.write(contents.encode())

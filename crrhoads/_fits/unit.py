@@ -1,0 +1,59 @@
+"""Cleaning one unit of work. This is what runs on a worker, which is sent paths and settings."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from .._detect.outcome import Outcome
+from .._joint.run import Member, run_joint
+from .grouping import Members, Unit
+from .job import Job
+from .reading import Exposure, exposures
+from .settings import Settings
+from .sky import wcs_of
+from .summary import Row
+
+
+def open_unit(unit: Unit, settings: Settings) -> list[Job]:
+    """Read a unit's files."""
+    return [replace(Job.open(task, settings), company=unit.company) for task in unit.tasks]
+
+
+def search_group(jobs: Sequence[Job], members: Members) -> list[tuple[Exposure, Outcome]]:
+    """Find the hits in exposures of one field, together."""
+    frames, joined = [], []
+    for place, number in members:
+        job = jobs[place]
+        image = next(image for image in job.images if image.number == number)
+        (exposure,) = exposures(job.contents, image, job.settings)
+        wcs = wcs_of(job.contents, image, exposure.origin)
+        frames.append(exposure)
+        joined.append(Member(exposure.request.frame, exposure.request.camera, wcs))
+    return list(zip(frames, run_joint(joined, frames[0].request.options), strict=True))
+
+
+def clean_unit(unit: Unit, settings: Settings) -> list[list[Row]]:
+    """Clean the files that are not yet done, and return each one's rows. A failure is a row."""
+    ended: dict[int, list[Row]] = {}
+
+    def attempt(place: int, step: Callable[..., list[Row] | None], *arguments: object) -> None:
+        try:
+            if place not in ended and (rows := step(*arguments)):
+                ended[place] = rows
+        except Exception as error:  # One bad file must not end the night's batch.
+            ended[place] = [Row.failure(unit.tasks[place].name, error)]
+
+    try:
+        jobs = open_unit(unit, settings)
+        for place, job in enumerate(jobs):
+            attempt(place, job.done)
+        # A file that is done, or cannot be written, still tells the others what it saw.
+        for members in unit.groups:
+            if any(place not in ended for place, _ in members):
+                for (place, _), found in zip(members, search_group(jobs, members), strict=True):
+                    attempt(place, jobs[place].repair, found[0].image, [found])
+        for place, job in enumerate(jobs):
+            attempt(place, job.finish)
+    except Exception as error:
+        for place, task in enumerate(unit.tasks):
+            ended.setdefault(place, [Row.failure(task.name, error)])
+    return [ended[place] for place in range(len(unit.tasks))]
