@@ -26,8 +26,10 @@ def is_mosaic(frame: Frame) -> bool:
     # Odd and even columns, or rows, often differ in a plain CCD. This difference is blind to that.
     pattern = np.sign(np.nan_to_num((a - b) - (c - d)))
     dimmest = np.nan_to_num(np.minimum(np.minimum(a, b), np.minimum(c, d)), nan=-np.inf)
-    lit = np.argpartition(dimmest, -len(a) // 100)[-len(a) // 100 :]
+    lit = np.argpartition(dimmest[:-1], -len(a) // 100)[-len(a) // 100 :]
+    # One column on, a mosaic's pattern has the opposite sign. A tilted line's has the same.
+    shifted = np.sign(np.nan_to_num((b[lit] - a[lit + 1]) - (d[lit] - c[lit + 1])))
     return any(
         abs(signs.mean()) > _MAJORITY + SIGNIFICANT / np.sqrt(len(signs))
-        for signs in (pattern, pattern[lit])
+        for signs in (pattern, (pattern[lit] - shifted) / 2)
     )
