@@ -39,11 +39,13 @@ def _factors(residual: Residual, axis: int) -> Array:
     # On sources the differences hold their shapes too.
     rough[light**2 > 100 * variance] = 0
     ratio = np.nan_to_num(quantile(rough, 0.5) / MEDIAN_DEVIATION)
+    # What makes most strips rough is the light that they all cross, such as a spectrum's fibres.
+    ratio /= max(np.median(ratio), 1)
     factors = np.where(ratio > 1 + 1.5 * SIGNIFICANT * _ERROR, ratio, 1)
     # A strip of several can be told from chance at a lower level.
     usual = ndimage.uniform_filter1d(
         np.minimum(ratio, 2 * np.fmax(ndimage.median_filter(ratio, 9), 1)), 9
     )
-    strip = usual > max(np.median(ratio), 1) * (1 + 1.5 * SIGNIFICANT * _ERROR / 3)
+    strip = usual > 1 + 1.5 * SIGNIFICANT * _ERROR / 3
     wide = ndimage.maximum_filter1d(np.where(strip, usual, 1), 5)
     return np.maximum(factors, wide) ** 2
