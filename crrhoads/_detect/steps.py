@@ -5,8 +5,8 @@ from .._compile import f32, helper
 from .._measure.fitting import Cutout, select
 
 # Where a step is sampled, in pixels along it. No track runs so far and so true, and the uneven
-# spacing keeps a regular grid of spots from passing for a line.
-_PLACES = (9, 15, 22, 28, 36, 41, 49, 56, 62, 71, 77, 85, 90, 98)
+# spacing keeps a regular row of spots, with any period from 3 to 16, from passing for a line.
+_PLACES = (9, 19, 26, 32, 39, 44, 50, 59, 64, 72, 81, 87, 92, 102)
 # A step counts from this many times the noise of a pixel.
 _LEAST = 1.7
 
@@ -50,6 +50,11 @@ def _step(value: Array, at: int, edge: int, noise: float, scratch: Array) -> tup
             select(scratch[half:], count - half, half // 2),
         )
         rise = select(scratch, count, count // 2)
+        # A defect adds the same to every row, and stars or the spots of fibres do not.
+        for n in range(count):
+            scratch[n] = abs(scratch[n] - rise)
+        if select(scratch, count, 2 * count // 3) > 0.25 * abs(rise) + 2 * noise:
+            continue
         # The tail that a hit leaves in the readout fades. A defect is steady.
         if abs(rise) > _LEAST * noise and abs(near - far) < 0.25 * abs(rise) + 2 * noise:
             step = rise
