@@ -9,6 +9,8 @@ from .._measure.frame import Camera
 from .._measure.psf import Psf, PsfGrid
 from .guide import Guide
 from .options import Options
+from .spectrum.light import SpectrumGuide
+from .spectrum.recognition import Ridges
 
 # With no stars to measure, err sharp: this is near the sharpest that real optics give.
 FALLBACK_FWHM = 1.3
@@ -34,9 +36,13 @@ class LightModel:
 
 def choose_model(exposure: Exposure, camera: Camera, options: Options) -> LightModel:
     """Return the model that the options ask for, or that the frame shows."""
-    kind = options.kind or "image"
-    psf = choose_psf(exposure, camera, options, None if kind == "dark" else exposure.psf)
-    return LightModel(kind, psf, *_rarities(exposure, psf.sharpest))
+    ridges, published = Ridges(exposure), options.method == "paper"
+    kind = options.kind or ("spectrum" if not published and ridges.is_spectrum() else "image")
+    guide, measured = None, None if kind == "dark" else exposure.psf
+    if kind == "spectrum" and not published:
+        guide, measured = SpectrumGuide.measure(exposure.residual, exposure.workers), ridges.psf()
+    psf = choose_psf(exposure, camera, options, measured)
+    return LightModel(kind, psf, *_rarities(exposure, psf.sharpest), guide)
 
 
 def choose_psf(

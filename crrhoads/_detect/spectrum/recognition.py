@@ -1,0 +1,73 @@
+"""Whether a frame is a spectrum, and its PSF, from a few strips across it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._measure.exposure import Exposure
+from ..._measure.psf import PIXEL, Psf, PsfGrid
+from .directions import smooth_slopes
+from .ridges import CELL, best_slopes, cell_starts, read_cuts, spacing
+from .widths import SIDE, Crests, find_crests, finest_width
+
+# Where the strips are, as shares of the frame. The first avoids a gap between two detectors.
+_STRIPS = np.array([0.42, 0.1, 0.27, 0.65, 0.88])
+# A spectrum has at least this many pixels of ridge for each star. In the test frames, images with
+# trails or bad columns have under 10, and spectra over 100.
+_RIDGE_PER_STAR = 40
+# Spectrographs are built to put two pixels across a line, which the pixels record as this.
+_NYQUIST = float(np.sqrt(2**2 + PIXEL))
+# A trace may be a galaxy's, and a line the image of a wide slit. So the wider of the two counts
+# only up to this factor, which the fit of a source can absorb.
+_MOST_STRETCH = 1.3
+# Moffat's beta for a profile with next to no wings, as the slit leaves it.
+_BETA = 20.0
+
+
+@dataclass(frozen=True)
+class Ridges:
+    """The lines and traces that cross a few strips of an exposure."""
+
+    exposure: Exposure
+
+    def _crests(self, axis: int, shares: Array) -> tuple[Crests, Array]:
+        """Return the ridges along an axis in some strips, and where the strips are."""
+        residual = self.exposure.residual
+        length, width = residual.shape[axis], residual.shape[1 - axis]
+        along = np.unique((shares * max(length - CELL, 0)).astype(np.intp))
+        cuts = read_cuts(residual, axis, along, cell_starts(width, overlap=2 * SIDE))
+        slope = smooth_slopes(cuts.along, cuts.across, *best_slopes(cuts, spacing(length)))
+        return find_crests(cuts, slope, spacing(length)), np.unique(cuts.along)
+
+    @cached_property
+    def _families(self) -> list[tuple[Crests, float]]:
+        """The ridges along each axis, and how many cross the typical strip."""
+        found = (self._crests(axis, _STRIPS) for axis in (0, 1))
+        return [(c, np.median((c.along == strips[:, None]).sum(1))) for c, strips in found]
+
+    def is_spectrum(self) -> bool:
+        """Tell whether ridges run through most of the frame, and outweigh its stars."""
+        shape, objects = self.exposure.residual.shape, self.exposure.objects
+        least = _RIDGE_PER_STAR * self.exposure.real @ (objects.major < 2 * objects.minor)
+        # Most images are dismissed on the first strip.
+        first = (len(self._crests(axis, _STRIPS[:1])[0]) * shape[axis] for axis in (0, 1))
+        if min(shape) < CELL // 2 or sum(first) <= least / 2:
+            return False
+        return bool(np.dot([count for _, count in self._families], shape) > least)
+
+    def psf(self) -> PsfGrid | None:
+        """Return the PSF that the widths of the ridges and of any spots show."""
+        # The ridges along one axis show the width along the other.
+        widths = [finest_width(c) if count else np.inf for c, count in self._families[::-1]]
+        spots = self.exposure.psf
+        if min(widths) == np.inf:
+            return spots
+        unseen = _NYQUIST if max(widths) == np.inf else np.inf
+        finest = min(*widths, spots.sharpest.minor if spots else unseen)
+        widest = min(_MOST_STRETCH * finest, spots.sharpest.major if spots else np.inf)
+        recorded = np.nan_to_num(widths, posinf=finest)
+        recorded = np.minimum(recorded / recorded.min() * finest, widest)
+        y, x = np.sqrt(np.maximum(recorded**2 - PIXEL, 1))
+        return PsfGrid.uniform(Psf.moffat(x, _BETA, y / x), "measured")
