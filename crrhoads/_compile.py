@@ -22,6 +22,7 @@ from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 f32 = np.float32
+_CACHE_LINE = 64
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -77,7 +78,9 @@ def helper(function: Function) -> Function:
 
 def record(**fields: Any) -> Any:
     """Return zeroed room for a kernel to work in, which it can pass on as a single pointer."""
-    return np.zeros(1, np.dtype(list(fields.items()), align=True)).view(np.recarray)[0]
+    dtype = np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
+    room = np.zeros(dtype.itemsize + _CACHE_LINE, np.uint8)
+    return np.ndarray(1, dtype, room, -room.ctypes.data % _CACHE_LINE)[0]
 
 
 class _Notice(event.Listener):

@@ -5,7 +5,7 @@ import numpy as np
 from .._arrays import Array
 from .._compile import f32, helper, kernel
 from .._measure.pixels import DEAD, Pixels, variance_of
-from .settings import Settings
+from .settings import FLAT_ERROR, Settings
 
 # How far the filters reach, in pixels.
 REACH = 4
@@ -58,7 +58,7 @@ def _is_sharp(pixels: Pixels, y: int, x: int, settings: Settings) -> bool:
         if near != near:
             continue
         far = near if far != far else far
-        noise = np.sqrt(variance_of(pixels.variance[y, x], near, settings.poisson, settings.t[2]))
+        noise = np.sqrt(variance_of(pixels.variance[y, x], near, settings.poisson, f32(FLAT_ERROR)))
         star = near + settings.peaks[1 + line] * max(near - far - noise, f32(0))
         if centre - star > f32(1.22) * (settings.k + f32(_SLACK)) * noise:
             return True

@@ -4,12 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array
 from .._compile import f32, helper, record
+from .light import UNREMARKABLE
 from .prediction import MOST, Prediction, admit, significance
 from .settings import Settings
 
 SOUND, OPEN, HIT = range(3)
 Verdict = Any
+# A pixel this many thresholds from its prediction is a defect, and predicts nothing.
+_DEFECT = 1.5
+# An event with a pixel this many thresholds high needs no further proof.
+_PLAIN = 3.0
 
 
 def new_verdict() -> Verdict:
@@ -17,7 +23,7 @@ def new_verdict() -> Verdict:
     return record(
         state=("u1", MOST),
         members=("i4", MOST),
-        **dict.fromkeys(("fill", "error", "significance"), ("f4", MOST)),
+        **dict.fromkeys(("filling", "error", "significance"), ("f4", MOST)),
     )
 
 
@@ -47,12 +53,21 @@ def _event(light: Prediction, verdict: Verdict, start: int) -> int:
 
 
 @helper
+def _by_clear(light: Prediction, verdict: Verdict, members: Array, n: int, settings: Settings) -> bool:
+    for m in members:
+        touches = abs(light.y[n] - light.y[m]) < 2 and abs(light.x[n] - light.x[m]) < 2
+        if touches and verdict.significance[m] > settings.lone_rim:
+            return True
+    return False
+
+
+@helper
 def classify(light: Prediction, verdict: Verdict, settings: Settings) -> None:
     """Admit pixels as light, the likeliest first, until only hits are left: equation 9."""
     k, first = settings.k, light.context
     for n in range(light.count):
         verdict.state[n] = SOUND if n < first else OPEN
-        if n < first and abs(significance(light, n)) < 1.5 * k:
+        if n < first and abs(significance(light, n)) < _DEFECT * k:
             admit(light, n, n + 1)
         # Where the light is flat, no pixel changes another's prediction.
         if light.terms == 0 and significance(light, n) < settings.rim:
@@ -62,10 +77,10 @@ def classify(light: Prediction, verdict: Verdict, settings: Settings) -> None:
         if pixel < 0 or z >= settings.rim:
             break
         verdict.state[pixel] = SOUND
-        if z > -1.5 * k:
+        if z > -_DEFECT * k:
             admit(light, pixel, first)
     for n in range(first, light.count):
-        verdict.fill[n], verdict.error[n] = light.expected[n], np.sqrt(light.variance[n])
+        verdict.filling[n], verdict.error[n] = light.expected[n], np.sqrt(light.variance[n])
         verdict.significance[n] = significance(light, n)
     for start in range(first, light.count):
         if verdict.state[start] != OPEN:
@@ -76,8 +91,8 @@ def classify(light: Prediction, verdict: Verdict, settings: Settings) -> None:
             clear += verdict.significance[n] > settings.lone_rim
             highest = max(highest, verdict.significance[n])
         # What would it cost to take the event as light after all?
-        evidence, allowance = f32(0), (k * f32(0.67)) ** 2
-        for _ in range(size if highest < 3 * k else 0):
+        evidence, allowance = f32(0), (k * f32(UNREMARKABLE)) ** 2
+        for _ in range(size if highest < _PLAIN * k else 0):
             pixel, z = -1, f32(np.inf)
             for n in members:
                 if verdict.state[n] == HIT and significance(light, n) < z:
@@ -85,13 +100,8 @@ def classify(light: Prediction, verdict: Verdict, settings: Settings) -> None:
             evidence += max(z * abs(z) - allowance, f32(0))
             verdict.state[pixel] = SOUND
             admit(light, pixel, first)
-        proved = highest >= 3 * k or evidence + allowance > k * k
+        proved = highest >= _PLAIN * k or evidence + allowance > k * k
         for n in members:
-            # A lone pixel has shown no spread, so it gets no rim.
-            rim = clear > 1 or verdict.significance[n] == highest
-            beside = False
-            for m in members:
-                touch = abs(light.y[n] - light.y[m]) < 2 and abs(light.x[n] - light.x[m]) < 2
-                beside |= touch and verdict.significance[m] > settings.lone_rim
-            rim &= beside
+            # A rim lies beside a clear pixel. A lone one has shown no spread, so it gets none.
+            rim = verdict.significance[n] == highest or (clear > 1 and _by_clear(light, verdict, members, n, settings))
             verdict.state[n] = HIT if proved and rim else SOUND

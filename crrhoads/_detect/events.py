@@ -5,17 +5,25 @@ import numpy as np
 from .._arrays import Array
 from .._compile import f32, helper, kernel
 from .._measure.fitting import TERMS, Cutout, load
-from .._measure.pixels import SATURATED, Pixels, variance_of
+from .._measure.pixels import SATURATED, Pixels
+from .._measure.sources import PLANE
 from .classify import HIT, Verdict, classify
-from .light import fit_light, smooth_excess
-from .prediction import MOST, Prediction, predict
-from .settings import Settings
+from .cutouts import dilate
+from .envelope import smooth_excess
+from .light import fit_light
+from .prediction import MOST, Prediction, is_flat, predict, predict_flat
+from .settings import FLAT_ERROR, Settings
 from .steps import remove_steps
+from .suspects import REACH, find_suspects, list_pixels
 
 # Candidates are judged together in cells of up to this side; a long track takes several.
 CELL = 9
-# A hit reaches this many pixels beyond its candidates.
-_RIM = 2
+# Beside a saturated core, whose star cannot be fitted, the light is known to this share.
+_BESIDE_SATURATION = 0.25
+# Across a step, such as that between two amplifiers, the response may differ by this share.
+_ACROSS_STEP = 0.1
+# Marks are skipped in runs of this many where none is pending.
+_RUN = 32
 # The bits of a tile's marks.
 CANDIDATE, PENDING, OWN, NEXT = 1, 2, 4, 8
 # The rows of the result. A doubtful event has a chance over zero, and its light as its fill.
@@ -52,70 +60,73 @@ def _grow_cell(marks: Array, y: int, x: int, queue: Array) -> tuple[int, int, in
 
 
 @helper
-def _spread(cut: Cutout, source: Array, target: Array) -> None:
-    """Set each pixel of ``target`` to the greatest of ``source`` within one step."""
-    width, count, across = cut.width, cut.count, cut.padded
-    for i in range(width):
-        across[i] = across[count + width + i] = 0
-    middle, last = across[width:], f32(width - 1)
-    middle[0], middle[count - 1] = (
-        max(source[0], source[1]),
-        max(source[count - 1], source[count - 2]),
-    )
-    inner, x, after, centre = middle[1:], cut.x[1:], source[2:], source[1:]
-    for i in range(count - 2):
-        inner[i] = max(centre[i], max(source[i] * f32(x[i] > 0), after[i] * f32(x[i] < last)))
-    below = across[2 * width :]
-    for i in range(count):
-        target[i] = max(middle[i], max(across[i], below[i]))
+def _load_marks(cut: Cutout, marks: Array, top: int, left: int) -> None:
+    """Set the cutout's candidates, the zone about its own, and the suspects about them all."""
+    for i in range(cut.count):
+        cut.entry[i] = 0
+    for j in range(cut.height):
+        row, copy = marks[top + j, left:], cut.entry[j * cut.width :]
+        for i in range(cut.width):
+            copy[i] = row[i]
+            row[i] &= np.uint8(255 - OWN)
+    for i in range(cut.count):
+        cut.candidate[i] = cut.suspect[i] = f32(cut.entry[i] & np.uint32(CANDIDATE) > 0)
+        cut.zone[i] = f32(cut.entry[i] & np.uint32(OWN) > 0)
+        cut.value[i] = f32(_CERTAIN) if cut.candidate[i] > cut.usable[i] else cut.value[i]
+    for _ in range(REACH):
+        dilate(cut, cut.zone, cut.zone)
+        dilate(cut, cut.suspect, cut.suspect)
 
 
 @helper
-def _choose(light: Prediction, cut: Cutout, settings: Settings) -> bool:
-    """List the pixels to predict: the sound ones nearby, then the suspects. Tell if any is high."""
-    high, margin = cut.scratch, f32(settings.margin - _RIM)
+def _load_prior(cut: Cutout, flags: Array, prior: Array, top: int, left: int) -> None:
+    """Set what is known of the light beforehand: from a guide, and beside saturated pixels."""
+    usable = f32(0)
     for i in range(cut.count):
-        variance = variance_of(
-            cut.variance[i], cut.model[i], settings.poisson, settings.tolerance / f32(2)
-        )
-        high[i] = (
-            max(cut.usable[i], cut.candidate[i]) * (cut.value[i] - cut.model[i]) / np.sqrt(variance)
-        )
-    # The suspects are the candidates that are still high, and the high pixels that they touch.
-    least, suspect, near = min(settings.rim, f32(2)), cut.suspect, cut.near
-    for i in range(cut.count):
-        suspect[i] = cut.candidate[i] * f32(high[i] > least)
-    for _ in range(_RIM):
-        _spread(cut, suspect, near)
+        cut.texture[i] = cut.rarity[i] = cut.near[i] = 0
+        usable += cut.usable[i]
+    for at in range(cut.area if prior.size or usable < cut.area else 0):
+        y, x = top + int(cut.y[at]), left + int(cut.x[at])
+        cut.near[at] = flags[y, x] & SATURATED > 0
+        if prior.size:
+            cut.texture[at], cut.rarity[at] = prior[0, y, x], prior[1, y, x]
+    if usable < cut.area:
+        for _ in range(REACH):
+            dilate(cut, cut.near, cut.near)
         for i in range(cut.count):
-            suspect[i] = near[i] * f32(high[i] > least)
-    highest, bottom, right = f32(0), f32(cut.height) - margin, f32(cut.width) - margin
-    for i in range(cut.count):
-        inside = (
-            (cut.y[i] >= margin) & (cut.y[i] < bottom) & (cut.x[i] >= margin) & (cut.x[i] < right)
-        )
-        cut.zone[i] *= suspect[i] * f32(inside)
-        cut.weight[i] = cut.usable[i] * (f32(1) - suspect[i])
-        highest = max(highest, cut.zone[i] * high[i])
-    if highest < settings.k * f32(0.67):
-        return False
-    _spread(cut, cut.zone, near)
-    _spread(cut, near, high)
-    _spread(cut, high, high)
-    count = 0
-    for i in range(cut.count):
-        count += (high[i] > 0) & ((cut.usable[i] * near[i] > 0) | (suspect[i] > 0))
-    room, light.context = MOST - count, 0
-    for i in range(cut.count):
-        if high[i] > 0 and cut.weight[i] > near[i] and light.context < room:
-            light.index[light.context] = i
-            light.context += 1
-    light.count = light.context
-    for i in range(cut.count):
-        if high[i] > 0 and (cut.usable[i] * near[i] > 0 or suspect[i] > 0) and light.count < MOST:
-            light.index[light.count] = i
-            light.count += 1
-    return True
+            light = cut.near[i] * cut.usable[i] * max(cut.value[i], f32(0))
+            cut.texture[i] += f32(_BESIDE_SATURATION) * light
+
+
+@helper
+def _judge(
+    cut: Cutout, table: Array, settings: Settings, light: Prediction, verdict: Verdict, white: float
+) -> None:
+    """Fit, predict and classify a cutout. If it plainly holds no hit, no pixel is listed."""
+    light.context = light.count = 0
+    terms = fit_light(cut, table, settings)
+    if terms and find_suspects(cut, settings):
+        smooth = smooth_excess(cut, settings)
+        flat = settings.dark > 0 or (terms == PLANE and not smooth and is_flat(cut, settings))
+        list_pixels(light, cut, flat)
+        if flat:
+            predict_flat(light, cut, settings)
+        else:
+            predict(light, cut, terms, settings, white)
+        classify(light, verdict, settings)
+
+
+@helper
+def _next_pending(marks: Array, start: int) -> int:
+    """Return the flat index of the first pending candidate from ``start`` on, or the size."""
+    for run in range(start, marks.size, _RUN):
+        seen, length = np.uint8(0), min(_RUN, marks.size - run)
+        for i in range(length):
+            seen |= marks.flat[np.uintp(run + i)]
+        for at in range(run, run + length if seen & PENDING else 0):
+            if marks.flat[at] & PENDING:
+                return at
+    return marks.size
 
 
 @kernel
@@ -132,77 +143,43 @@ def judge_candidates(
     places: Array,
 ) -> tuple[int, bool]:
     """List the hits, perhaps more than once. Return their number, and whether that is all."""
-    value, margin, count = pixels.value, settings.margin, 0
+    value, margin, count, seed = pixels.value, settings.margin, 0, np.intp(0)
     height, width = value.shape
-    for y in range(margin, height - margin):
-        row = marks[y]
-        for x in range(margin, width - margin):
-            if not row[x] & PENDING:
+    while (seed := _next_pending(marks, seed)) < marks.size:
+        if count + MOST + TERMS > len(places):
+            return count, False
+        top, bottom, left, right = _grow_cell(marks, seed // width, seed % width, verdict.members)
+        top, left = max(top - margin, 0), max(left - margin, 0)
+        rows, columns = min(bottom + margin, height) - top, min(right + margin, width) - left
+        load(cut, pixels, top, left, rows, columns)
+        noise, white = np.sqrt(pixels.variance.flat[seed]), f32(FLAT_ERROR)
+        for turned in range(2):
+            along, across = (left, top) if turned else (top, left)
+            if remove_steps(cut, value, along, across, noise, turned):
+                white = f32(_ACROSS_STEP)
+        _load_marks(cut, marks, top, left)
+        _load_prior(cut, pixels.flags, prior, top, left)
+        _judge(cut, table, settings, light, verdict, white)
+        for n in range(cut.doubted):
+            at = int(cut.doubts[n, 0])
+            places[count] = (top + at // columns) * width + left + at % columns
+            found[FILL, count], found[CHANCE, count] = cut.doubts[n, 1], cut.doubts[n, 2]
+            count += 1
+        for n in range(light.context, light.count):
+            at = light.index[n]
+            if verdict.state[n] != HIT or not cut.zone[at]:
                 continue
-            if count + MOST + TERMS > len(places):
-                return count, False
-            top, bottom, left, right = _grow_cell(marks, y, x, light.index)
-            top, left = max(top - margin, 0), max(left - margin, 0)
-            rows, columns = min(bottom + margin, height) - top, min(right + margin, width) - left
-            load(cut, pixels, top, left, rows, columns)
-            noise = np.sqrt(variance_of(pixels.variance[y, x], f32(0), settings.poisson, f32(0)))
-            stepped = remove_steps(cut, value, top, left, noise, False)
-            stepped |= remove_steps(cut, value.T, left, top, noise, True)
-            full = False
-            for j in range(rows):
-                for i in range(columns):
-                    cut.candidate[j * columns + i] = marks[top + j, left + i] & CANDIDATE
-                    cut.near[j * columns + i] = (pixels.flags[top + j, left + i] & SATURATED) > 0
-                    full |= cut.near[j * columns + i] > 0
-                    cut.zone[j * columns + i] = (marks[top + j, left + i] & OWN) > 0
-                    marks[top + j, left + i] &= 255 - OWN
-                    guided = prior.size > 0
-                    cut.texture[j * columns + i] = prior[0, top + j, left + i] if guided else 0
-                    cut.rarity[j * columns + i] = prior[1, top + j, left + i] if guided else 0
-            for i in range(cut.count):
-                cut.value[i] = f32(_CERTAIN) if cut.candidate[i] > cut.usable[i] else cut.value[i]
-            _spread(cut, cut.zone, cut.zone)
-            _spread(cut, cut.zone, cut.zone)
-            if full:
-                _spread(cut, cut.near, cut.near)
-                _spread(cut, cut.near, cut.near)
-                for i in range(cut.count):
-                    cut.texture[i] += settings.u[5] * cut.near[i] * cut.usable[i] * max(cut.value[i], f32(0))
-            _spread(cut, cut.candidate, cut.suspect)
-            _spread(cut, cut.suspect, cut.suspect)
-            terms = fit_light(cut, table, settings)
-            for n in range(cut.doubted):
-                at = int(cut.doubts[n, 0])
-                if cut.zone[at] and cut.candidate[at]:
-                    places[count] = (top + at // columns) * width + left + at % columns
-                    found[FILL, count], found[CHANCE, count] = cut.doubts[n, 1], cut.doubts[n, 2]
-                    count += 1
-            if not _choose(light, cut, settings):
-                continue
-            smooth_excess(cut, settings)
-            predict(light, cut, terms, settings, f32(0.1) if stepped else settings.t[2])
-            classify(light, verdict, settings)
-            for n in range(light.context, light.count):
-                at = light.index[n]
-                j, i = at // columns, at % columns
-                if verdict.state[n] != HIT or not cut.zone[at]:
-                    continue
-                j, i = top + j, left + i
-                places[count] = j * width + i
-                found[FILL, count] = verdict.fill[n] + (
-                    value[j, i] - cut.value[at] if cut.usable[at] else 0
-                )
-                found[CHANCE, count] = 0
-                found[ERROR, count], found[SIGNIFICANCE, count] = (
-                    verdict.error[n],
-                    verdict.significance[n],
-                )
-                count += 1
-                # A hit that goes on beyond its candidates is followed in the next round.
-                beside = 0
-                for dy in range(-1, 2):
-                    for dx in range(-1, 2):
-                        beside |= marks[j + dy, i + dx]
-                if verdict.significance[n] > settings.lone_rim and not beside & CANDIDATE:
-                    marks[j, i] |= NEXT
+            y, x = top + int(cut.y[at]), left + int(cut.x[at])
+            step = value[y, x] - cut.value[at] if cut.usable[at] else f32(0)
+            places[count], found[FILL, count] = y * width + x, verdict.filling[n] + step
+            found[ERROR, count], found[CHANCE, count] = verdict.error[n], 0
+            found[SIGNIFICANCE, count] = verdict.significance[n]
+            count += 1
+            # A hit that goes on beyond its candidates is followed in the next round.
+            beside = 0
+            for j in range(y - 1, y + 2):
+                for i in range(x - 1, x + 2):
+                    beside |= marks[j, i]
+            if verdict.significance[n] > settings.lone_rim and not beside & CANDIDATE:
+                marks[y, x] |= NEXT
     return count, True

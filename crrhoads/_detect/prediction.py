@@ -9,130 +9,141 @@ from typing import Any
 import numpy as np
 
 from .._compile import f32, helper, record
-from .._measure.fitting import TERMS, Cutout, gaussian
+from .._measure.fitting import LANES, TERMS, Cutout, gaussian, scatter, whole_lanes
 from .._measure.pixels import variance_of
 from .._measure.sources import LOG_WIDTH, PLANE, X, Y
+from .cutouts import blur, guarded
 from .settings import Settings
 
 # The most pixels in one prediction.
 MOST = 320
 Prediction = Any
 
+# The texture is this many times the roughness that sound pixels show, since those were chosen
+# for lying close to the fit.
+_ROUGHNESS = 2.0
+# Noise alone gives a local mean square of up to this, from the 25 or so pixels that count.
+_NOISE_ALONE = 1.3
+# A second difference at the texture's half width keeps this share of it, against the noise.
+_KEPT_BY_DIFFERENCE = 0.35
+# A source's peak is known beforehand to this share, and its place to this many pixels.
+_FIT_ERROR = 0.3
+# Wide light that the fit has left is texture of this share of its height.
+_SMOOTH = 0.5
+
 
 def new_prediction() -> Prediction:
     """Return room for a prediction."""
     return record(
-        # Each pixel's place in the cutout. Those from `context` on may be hit.
-        index=("i4", MOST),
-        **dict.fromkeys(("value", "expected", "y", "x", "texture"), ("f4", MOST)),
+        **dict.fromkeys(("value", "expected", "y", "x", "texture"), ("f4", MOST + LANES)),
         # The variance of the light, and that of the pixel about it.
-        **dict.fromkeys(("variance", "noise"), ("f4", MOST)),
+        **dict.fromkeys(("variance", "noise"), ("f4", MOST + LANES)),
         # The covariance of the fit's parameters as `terms` rows, and then the Cholesky factor.
-        factor=("f4", (TERMS + MOST, MOST)),
+        factor=("f4", (TERMS + MOST + 4, MOST + LANES)),
+        weights=("f4", TERMS + MOST + 4),
+        # Each pixel's place in the cutout. Those from `context` on may be hit.
+        index=("u4", MOST + LANES),
         **dict.fromkeys(("count", "context", "terms", "rows"), "i8"),
-        # The inverse squares of the half widths over which the texture is correlated.
-        **dict.fromkeys(("fall", "broad"), "f4"),
+        # The variance of the broad texture, which falls as 2 ** (-fall * r ** 2).
+        **dict.fromkeys(("broad", "fall"), "f4"),
     )
 
 
 @helper
-def _roughness(cut: Cutout, y: float, x: float) -> tuple[float, float]:
-    """Return the mean squares about a place of the residual and of its second difference."""
-    plain = fine = plains = fines = f32(1e-6)
+def is_flat(cut: Cutout, settings: Settings) -> bool:
+    """Tell whether the pixels that have weight show nothing but noise about the fit."""
+    rough = sound = textured = f32(0)
     for i in range(cut.count):
-        weight = gaussian(((cut.y[i] - y) ** 2 + (cut.x[i] - x) ** 2) * f32(0.16))
-        plain += weight * cut.weight[i] * abs(cut.scratch[i])
-        plains += weight * cut.weight[i]
-        fine += weight * cut.before[i]
-        fines += weight * cut.after[i]
-    return f32(np.pi / 2) * (plain / plains) ** 2, f32(np.pi / 2) * ((fine + f32(0.02) * plain) / (fines + f32(0.02) * plains)) ** 2
+        noise = np.sqrt(scatter(cut, i, settings.poisson, f32(0)))
+        rough += cut.weight[i] * abs(cut.value[i] - cut.model[i]) / noise
+        sound += cut.weight[i]
+        textured += f32(cut.texture[i] > noise / f32(3))
+    # Noise alone has a mean absolute value of 0.8, give or take 0.6 for each pixel.
+    return textured == 0 and rough <= 0.8 * sound + 1.5 * np.sqrt(sound)
 
 
 @helper
-def _second_differences(cut: Cutout, lag: int) -> None:
-    """Sum, along both axes, the absolute second differences of the sound residuals."""
+def predict_flat(light: Prediction, cut: Cutout, settings: Settings) -> None:
+    """Predict the pixels in ``light.index`` from the plane alone."""
+    sound = f32(1)
     for i in range(cut.count):
-        cut.before[i] = cut.after[i] = 0
-    for step in (lag, lag * cut.width):
-        edge = f32(lag if step == lag else 0)
-        for i in range(step, cut.count - step):
-            inside = (cut.x[i] >= edge) & (cut.x[i] < f32(cut.width) - edge)
-            weight = cut.weight[i - step] * cut.weight[i] * cut.weight[i + step] * f32(inside)
-            ends = (cut.near[i - step] + cut.near[i + step]) / f32(2)
-            cut.before[i] += weight * abs(cut.near[i] - ends) * cut.scale[i] * f32(1.5**-0.5)
-            cut.after[i] += weight
+        sound += cut.weight[i]
+    light.terms = light.rows = 0
+    for n in range(light.count):
+        at = light.index[n]
+        light.value[n], light.expected[n] = cut.value[at], cut.model[at]
+        light.y[n], light.x[n] = cut.y[at], cut.x[at]
+        light.noise[n] = scatter(cut, at, settings.poisson, f32(0))
+        # Within the middle of a cutout, a plane's slopes add up to half to its level's variance.
+        light.variance[n] = f32(1.5) * light.noise[n] / sound
+
+
+@helper
+def _measure_roughness(cut: Cutout, settings: Settings) -> float:
+    """Set ``cut.near`` to the local variance of fine texture over the noise's; return the broad."""
+    plain, plains, fine, fines = cut.corners[0], cut.corners[1], cut.corners[2], cut.corners[3]
+    broad, sound = f32(0), f32(1e-3)
+    for i in range(cut.count):
+        # A pixel with no weight is NaN, and so is any difference that it enters.
+        residual = cut.value[i] - cut.model[i]
+        cut.near[i] = residual if cut.weight[i] else f32(np.nan)
+        cut.scale[i] = f32(1) / np.sqrt(variance_of(cut.variance[i], cut.model[i], settings.poisson, f32(0)))
+        plain[i], plains[i] = cut.weight[i] * abs(residual) * cut.scale[i], cut.weight[i] + f32(1e-6)
+        # Where no difference can be taken, the residual stands in for it.
+        fine[i], fines[i] = plain[i] / f32(50), plains[i] / f32(50)
+        broad, sound = broad + cut.weight[i] * abs(residual), sound + cut.weight[i]
+    for axis in range(2):
+        before, middle, after = guarded(cut, cut.near, settings.lag * (cut.width if axis else 1))
+        place, end = (cut.y, f32(cut.height)) if axis else (cut.x, f32(cut.width))
+        lag = f32(settings.lag)
+        for i in range(cut.count):
+            difference = abs(middle[i] - (before[i] + after[i]) / f32(2)) * cut.scale[i]
+            known = (place[i] >= lag) & (place[i] + lag < end) & (difference == difference)
+            fine[i] += difference * f32(1.5**-0.5) if known else f32(0)
+            fines[i] += f32(known)
+    for row in range(4):
+        blur(cut, cut.corners[row])
+    for i in range(cut.count):
+        # The mean square of a Gaussian is pi / 2 times the square of its mean absolute value.
+        whole = f32(np.pi / 2) * (plain[i] / plains[i]) ** 2 - f32(_NOISE_ALONE)
+        part = f32(np.pi / 2) * (fine[i] / fines[i]) ** 2 - f32(_NOISE_ALONE)
+        cut.near[i] = f32(_ROUGHNESS**2) * max(min(whole, part / f32(_KEPT_BY_DIFFERENCE)), f32(0))
+    return (f32(_ROUGHNESS) * broad / sound) ** 2
 
 
 @helper
 def predict(light: Prediction, cut: Cutout, terms: int, settings: Settings, white: float) -> None:
     """Set the prior for the pixels in ``light.index``; ``cut.weight`` is 0 where a hit may be."""
-    poisson, count, rough, sound = settings.poisson, light.count, f32(0), f32(1e-3)
-    smooth = broad = f32(0)
-    for i in range(cut.count):
-        variance = variance_of(cut.variance[i], cut.model[i], poisson, f32(0))
-        cut.near[i], cut.scale[i] = cut.value[i] - cut.model[i], f32(1) / np.sqrt(variance)
-        cut.scratch[i] = abs(cut.near[i]) * cut.scale[i]
-        broad += cut.weight[i] * abs(cut.near[i])
-        rough += cut.weight[i] * cut.scratch[i]
-        sound += cut.weight[i]
-        smooth = max(
-            smooth, cut.smooth[i] + cut.texture[i] * f32(cut.texture[i] ** 2 > f32(0.1) * variance)
-        )
-    # Noise alone has a mean absolute value of 0.8, give or take 0.6 for each pixel.
-    flat = settings.dark or (
-        terms == PLANE and not smooth and rough < 0.8 * sound + 1.5 * np.sqrt(sound)
-    )
-    brightest = f32(0)
+    light.broad, light.fall = _measure_roughness(cut, settings), settings.texture / f32(8)
+    light.terms = light.rows = terms
+    brightest, count = f32(0), whole_lanes(light.count)
     for term in range(PLANE, terms, 4):
         brightest = max(brightest, f32(cut.parameters[term]))
-    light.fall, light.broad = settings.texture_y / f32(8), (settings.u[0] * broad / sound) ** 2
-    if not flat:
-        _second_differences(cut, settings.lag)
-    light.terms = light.rows = 0 if flat else terms
+    for n in range(light.count, count):
+        light.index[n] = light.index[0]
     for n in range(count):
         at = light.index[n]
-        model, sky = cut.model[at], cut.variance[at]
-        plane = f32(
-            cut.parameters[0]
-            + cut.parameters[1] * cut.jacobian[1, at]
-            + cut.parameters[2] * cut.jacobian[2, at]
-        )
-        noise = variance_of(sky, model, poisson, f32(0))
-        light.value[n], light.expected[n], light.y[n], light.x[n] = (
-            cut.value[at],
-            model,
-            cut.y[at],
-            cut.x[at],
-        )
-        light.noise[n] = noise + (white * (model - plane)) ** 2
-        if flat:
-            light.variance[n] = noise * f32(1.5) / (sound + f32(1))
-            continue
-        plain, fine = _roughness(cut, cut.y[at], cut.x[at])
-        excess = max(min(plain - f32(1.3), settings.u[1] * (fine - f32(1.3))), f32(0))
-        light.expected[n] += settings.t[14] * cut.smooth[at]
-        light.variance[n] = (
-            settings.t[0] ** 2 * excess * noise
-            + (settings.t[1] * cut.tolerance * (model - plane)) ** 2
-        )
-        light.variance[n] += (settings.t[5] * cut.smooth[at]) ** 2 + cut.texture[at] ** 2
-        light.variance[n] += settings.speckle * brightest * max(model - plane, f32(0))
-        light.noise[n] += f32(1e-3) * light.variance[n]
-        light.texture[n] = np.sqrt(light.variance[n])
-        light.variance[n] += light.broad
-        light.noise[n] += f32(1e-5) * light.broad
-    for term in range(light.terms):
-        source = cut.parameters[PLANE + (term - PLANE) // 4 * 4 :]
-        part = (term - PLANE) % 4
+        sources = max(cut.model[at] - cut.plane[at], f32(0))
+        noise = variance_of(cut.variance[at], cut.model[at], settings.poisson, f32(0))
+        fine = cut.near[at] * noise + (f32(_SMOOTH) * cut.smooth[at]) ** 2 + cut.texture[at] ** 2
+        fine += sources * (settings.speckle * brightest + cut.tolerance**2 * sources)
+        light.value[n], light.expected[n] = cut.value[at], cut.model[at]
+        light.y[n], light.x[n] = cut.y[at], cut.x[at]
+        light.texture[n], light.variance[n] = np.sqrt(fine), fine + light.broad
+        # A little of the texture is white, or float32 could not factor its covariance.
+        light.noise[n] = noise + (white * sources) ** 2 + f32(1e-3) * fine + f32(1e-5) * light.broad
+    for term in range(terms):
+        source, part = cut.parameters[PLANE + (term - PLANE) // 4 * 4 :], (term - PLANE) % 4
         if term < PLANE:
             spread = 2 * np.sqrt(light.noise[0])
         elif part == LOG_WIDTH:
-            spread = settings.spread + 0.3 * abs(source[LOG_WIDTH])
+            spread = settings.spread + _FIT_ERROR * abs(source[LOG_WIDTH])
         else:
-            spread = settings.t[3] if part in (Y, X) else 0.3 * source[0]
-        row = light.factor[term]
+            spread = _FIT_ERROR * (1 if part in (Y, X) else source[0])
+        row, slope = light.factor[term], cut.jacobian[term]
         for n in range(count):
-            row[n] = f32(spread) * cut.jacobian[term, light.index[n]]
+            row[n] = f32(spread) * slope[light.index[n]]
+        for n in range(count):
             light.variance[n] += row[n] * row[n]
 
 
@@ -141,25 +152,28 @@ def admit(light: Prediction, pixel: int, first: int) -> None:
     """Take a pixel's value as sound, and update the prediction of those from ``first`` on."""
     if light.terms == 0:
         return
-    count, factor = light.count - first, light.factor
-    column, ys, xs, texture = (
-        factor[light.rows, first:],
-        light.y[first:],
-        light.x[first:],
-        light.texture[first:],
-    )
-    y, x, own, fall, broad = light.y[pixel], light.x[pixel], light.texture[pixel], light.fall, light.broad
+    first, factor, rows = first // LANES * LANES, light.factor, light.rows
+    count = whole_lanes(light.count) - first
+    column, texture = factor[rows, first:], light.texture[first:]
+    ys, xs, y, x = light.y[first:], light.x[first:], light.y[pixel], light.x[pixel]
+    own, fall, broad = light.texture[pixel], light.fall, light.broad
     for n in range(count):
         wide = gaussian(fall * ((ys[n] - y) ** 2 + (xs[n] - x) ** 2))
-        fine = max(wide, f32(0.05))
-        column[n] = own * texture[n] * ((fine * fine) ** 2) ** 2 + broad * wide
-    for row in range(light.rows):
-        weight, other = (
-            factor[row, pixel] * f32(1 if row < light.terms else -1),
-            factor[row, first:],
-        )
+        # The fine texture falls eight times as fast. The floor keeps clear of slow, tiny numbers.
+        fine = max(wide, f32(0.05)) ** 2
+        column[n] = own * texture[n] * (fine * fine) ** 2 + broad * wide
+    for row in range(rows + 3):
+        sign = f32(1 if row < light.terms else -1)
+        light.weights[row] = sign * factor[row, pixel] if row < rows else f32(0)
+    for row in range(0, rows, 4):
+        # Four rows at a time; those past the end repeat the first, with no weight.
+        a, b = factor[row, first:], factor[row + 1 if row + 1 < rows else 0, first:]
+        c = factor[row + 2 if row + 2 < rows else 0, first:]
+        d = factor[row + 3 if row + 3 < rows else 0, first:]
+        weights = light.weights[row:]
+        p, q, r, s = weights[0], weights[1], weights[2], weights[3]
         for n in range(count):
-            column[n] += weight * other[n]
+            column[n] += p * a[n] + q * b[n] + r * c[n] + s * d[n]
     scale = f32(1) / np.sqrt(light.variance[pixel] + light.noise[pixel])
     surprise = (light.value[pixel] - light.expected[pixel]) * scale
     mean, variance = light.expected[first:], light.variance[first:]
@@ -173,6 +187,5 @@ def admit(light: Prediction, pixel: int, first: int) -> None:
 @helper
 def significance(light: Prediction, pixel: int) -> float:
     """Return how far a pixel lies above its prediction, in sigma."""
-    return (light.value[pixel] - light.expected[pixel]) / np.sqrt(
-        light.variance[pixel] + light.noise[pixel]
-    )
+    variance = light.variance[pixel] + light.noise[pixel]
+    return (light.value[pixel] - light.expected[pixel]) / np.sqrt(variance)

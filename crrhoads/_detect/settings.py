@@ -1,4 +1,4 @@
-"""The numbers that the kernels need for one tile, in one record."""
+"""The numbers that the kernels need for one PSF, in one record."""
 
 from typing import Any
 
@@ -9,67 +9,70 @@ from .._measure.psf import Psf
 from .search import Search
 
 Settings = Any
-import json
-import os
 
-T = json.loads(os.environ.get("T", "{}"))
-
-
-LONE_RIM, RIM = 0.8, 0.5
+# Unless sigfrac is given, a hit's neighbours are tested at this share of the threshold, and
+# at the second share until a second pixel has passed that: a lone pixel has shown no spread.
+RIM, LONE_RIM = 0.5, 0.8
+# A track is followed for this many rounds beyond its candidates, unless niter is given.
 MOST_ROUNDS = 10
+# Pixels differ in their response by this much, even after flat-fielding.
+FLAT_ERROR = 0.01
+# A star's tolerance, and its speckles, are these multiples of the median misfit of the PSF's
+# own stars, half of which are worse than the median.
+_TOLERANCE, _SPECKLE = 1.5, 2.0
+# Light is correlated over this many times the finest FWHM. A sum of PSFs would give 1.41.
+_TEXTURE = 1.2
+# Hits reach this FWHM in pixels. Anything sharper is a candidate, even where the stars are too.
+_WIDEST_HIT = 2.4
+# The counts of stars and of hits are for a peak of 20 sigma. This many nats turn the odds
+# to those for one of the threshold's brightness: stars grow commoner towards it, and hits rarer.
+_FAINT_STAR, _FAINT_HIT = -2.0, 1.0
+# The threshold at which a star and a hit are weighed by their true odds.
+_USUAL_THRESHOLD = 4.5
+# The squared distances of the pixels that the filters use: the mean of a ring, then each line.
+_NEAR = np.array([1.5, 1, 1, 2, 2, 4, 4, 8, 8])
+_FAR = np.array([5.5, *(4 * _NEAR[1:])])
+_FIELDS: dict[str, Any] = {
+    # The thresholds, in sigma.
+    **dict.fromkeys(("k", "rim", "lone_rim"), "f4"),
+    # The terms of equation 2, and the scatter of the stars' log widths.
+    **dict.fromkeys(("poisson", "tolerance", "speckle", "spread"), "f4"),
+    # The costs of equation 6, in nats.
+    **dict.fromkeys(("source_cost", "event_cost"), "f4"),
+    # The texture's correlation, and a source too wide for a hit, fall as 2 ** (-this * r ** 2).
+    **dict.fromkeys(("texture", "wide"), "f4"),
+    # The most that a peak can be over its sides, by `Psf.sides`, for a star and that wide source.
+    **dict.fromkeys(("steepest", "wide_steepest"), ("f4", 12)),
+    # The most that a star's nearest sides can be over its peak.
+    "shallowest": ("f4", 4),
+    # The weights of equation 3.
+    "peaks": ("f4", 9),
+    **dict.fromkeys(("oversampling", "margin", "lag", "rounds", "dark"), "i8"),
+}
 
 
 def new_settings(search: Search, psf: Psf, k: float) -> Settings:
-    options, model, poisson = search.options, search.model, search.exposure.residual.poisson
-    sigfrac, kernel_scale, rounds, dark = (
-        options.sigfrac,
-        options.kernel_scale,
-        options.niter or MOST_ROUNDS,
-        model.kind == "dark",
-    )
-    rarity = model.source_rarity, model.hit_rarity
-    s = record(
-        **dict.fromkeys(
-            "k rim lone_rim poisson tolerance spread source_cost event_cost".split(), "f4"
-        ),
-        **dict.fromkeys("texture_y texture_x wide speckle".split(), "f4"),
-        falls=("f4", 12),
-        wide_falls=("f4", 12),
-        peaks=("f4", 9),
-        t=("f4", 16), u=("f4", 8), lag="i8",
-        **dict.fromkeys("oversampling margin rounds dark".split(), "i8"),
-    )
-    s.k, s.rim, s.lone_rim = (
-        k,
-        k * (RIM if sigfrac is None else sigfrac),
-        k * (LONE_RIM if sigfrac is None else sigfrac),
-    )
-    s.poisson, s.tolerance, s.spread = poisson, T.get("tol", 1.5) * psf.misfit, psf.spread
-    s.source_cost, s.event_cost = (
-        T.get("src", -2) + rarity[0],
-        (T.get("ev", 1) + rarity[1]) * (k / 4.5) ** 2,
-    )
-    s.speckle = (T.get("sp", 2) * psf.speckle) ** 2
-    s.texture_y = s.texture_x = 4 / (T.get("tex", 1.2) * psf.finest) ** 2
-    s.falls = psf.falls
-    width = max(kernel_scale * psf.finest, T.get("wmin", 2.4)) if not dark else 20
-    near = np.array([1.5, 1, 1, 2, 2, 4, 4, 8, 8])
-    far = np.array([5.5, *(4 * near[1:])])
-    inner, outer = 0.5 ** (4 * near / width**2), 0.5 ** (4 * far / width**2)
-    s.wide = 4 / max(T.get("wide", 2.4), T.get("wf", 0.85) * psf.finest) ** 2
-    s.wide_falls = [
-        *0.5 ** (near[1:] * s.wide),
-        *np.minimum(psf.falls[8:], (1 + 0.3 * s.wide * far[5:]) ** -2.5),
-    ]
-    s.peaks = (1 - inner) / (inner - outer) * (not dark)
-    s.oversampling, s.rounds, s.dark = psf.oversampling, rounds, dark
-    s.margin = np.clip(round(psf.finest * T.get("mar", 0.8) + 2.5), 4, 9)
-    s.t = [
-        T.get(f"t{n}", v)
-        for n, v in enumerate(
-            [2, 1.0, 0.01, 0.3, 0.15, 0.5, 0.25, 6, 1.5, 4, 6, 0.15, 5, 1, 0, 2]
-        )
-    ]
-    s.lag = max(round(0.6 * psf.finest), 1)
-    s.u = [T.get(f'u{n}', v) for n, v in enumerate([2, 2.8, 1, 1, 0.2, .25, 2, 2.3])]
-    return s
+    """Return the settings for the tiles that have some PSF."""
+    options, model, made = search.options, search.model, record(**_FIELDS)
+    shares = (RIM, LONE_RIM) if options.sigfrac is None else (options.sigfrac,) * 2
+    made.k, made.rim, made.lone_rim = k, k * shares[0], k * shares[1]
+    made.poisson, made.spread = search.exposure.residual.poisson, psf.spread
+    made.tolerance, made.speckle = _TOLERANCE * psf.misfit, (_SPECKLE * psf.speckle) ** 2
+    made.source_cost = model.source_rarity + _FAINT_STAR
+    made.event_cost = (model.hit_rarity + _FAINT_HIT) * (k / _USUAL_THRESHOLD) ** 2
+    made.oversampling, made.rounds = psf.oversampling, options.niter or MOST_ROUNDS
+    made.dark = model.kind == "dark"
+
+    made.texture = 4 / (_TEXTURE * psf.finest) ** 2
+    made.wide = wide = 4 / max(options.kernel_scale * psf.finest, _WIDEST_HIT) ** 2
+    inner, outer = 0.5 ** (_NEAR * wide), 0.5 ** (_FAR * wide)
+    made.peaks = 0 if made.dark else (1 - inner) / (inner - outer)
+    made.steepest, made.shallowest = 1 / psf.sides.min(0), psf.sides[:, :4].max(0)
+    # Four steps out, the wide source has a Moffat's wings, or the PSF's if those are fainter.
+    wings = np.maximum((1 + 0.3 * wide * _FAR[5:]) ** 2.5, made.steepest[8:])
+    made.wide_steepest = [*(1 / inner[1:]), *wings]
+    # A cutout reaches most of a FWHM beyond a hit's rim.
+    made.margin = np.clip(round(0.8 * psf.finest + 2.5), 4, 9)
+    # At this lag the texture's correlation is a half.
+    made.lag = min(max(round(_TEXTURE * psf.finest / 2), 1), 4)
+    return made

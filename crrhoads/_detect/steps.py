@@ -9,11 +9,14 @@ from .._measure.fitting import Cutout, select
 _PLACES = (9, 19, 26, 32, 39, 44, 50, 59, 64, 72, 81, 87, 92, 102)
 # A step counts from this many times the noise of a pixel.
 _LEAST = 1.7
+# A step is known to this share of its height, or to the second if it may end within the cutout.
+_UNSTEADY, _ENDING = 0.2, 0.5
 
 
 @helper
-def _rise(row: Array, edge: int) -> float:
+def _rise(value: Array, at: int, edge: int, turned: int) -> float:
     """Return the difference across an edge, or 0 if it is part of a slope."""
+    row = value[:, at] if turned else value[at, ::1]
     rise = row[edge] - row[edge - 1]
     before = row[edge - 1] - row[max(edge - 2, 0)]
     after = row[min(edge + 1, len(row) - 1)] - row[edge]
@@ -21,7 +24,7 @@ def _rise(row: Array, edge: int) -> float:
 
 
 @helper
-def _step(value: Array, at: int, edge: int, noise: float, scratch: Array) -> tuple[float, bool]:
+def _step(value: Array, at: int, edge: int, turned: int, noise: float, scratch: Array) -> tuple[float, bool]:
     """Return the lasting difference between column ``edge`` and the one before it, and if it is sure."""
     step, sure = f32(0), True
     for side in range(-1, 2, 2):
@@ -29,8 +32,8 @@ def _step(value: Array, at: int, edge: int, noise: float, scratch: Array) -> tup
         near = f32(0)
         for number in range(len(_PLACES)):
             y = at + side * _PLACES[number]
-            if 0 <= y < len(value):
-                rise = _rise(value[y], edge)
+            if 0 <= y < value.shape[turned]:
+                rise = _rise(value, y, edge, turned)
                 if rise == rise:
                     scratch[count] = rise
                     agree += int(rise > 0) - int(rise < 0)
@@ -56,7 +59,7 @@ def _step(value: Array, at: int, edge: int, noise: float, scratch: Array) -> tup
         if select(scratch, count, 2 * count // 3) > 0.25 * abs(rise) + 2 * noise:
             continue
         # The tail that a hit leaves in the readout fades. A defect is steady.
-        if abs(rise) > _LEAST * noise and abs(near - far) < 0.25 * abs(rise) + 2 * noise:
+        if abs(rise) > _LEAST * noise and abs(near - far) < _UNSTEADY * abs(rise) + 2 * noise:
             step = rise
         else:
             sure = False
@@ -64,22 +67,31 @@ def _step(value: Array, at: int, edge: int, noise: float, scratch: Array) -> tup
 
 
 @helper
-def remove_steps(
-    cut: Cutout, value: Array, top: int, left: int, noise: float, turned: bool
-) -> bool:
+def remove_steps(cut: Cutout, value: Array, top: int, left: int, noise: float, turned: int) -> bool:
     """Take the steps between columns out of a cutout, or those between rows if it is turned."""
     length, count = (cut.width, cut.height) if turned else (cut.height, cut.width)
     along, across = (1, cut.width) if turned else (cut.width, 1)
+    # A step that matters shows in the cutout itself, which is far quicker to look at.
+    rises, most = cut.padded, f32(2 * _LEAST) * noise
+    after, known = cut.value[across:], cut.usable[across:]
+    for i in range(cut.count):
+        rises[i] = min(max(after[i] - cut.value[i], -most), most) * known[i] * cut.usable[i]
     level, found = f32(0), False
     for edge in range(1, count):
-        rise, sure = _step(value, top + length // 2, left + edge, noise, cut.scratch)
+        seen = f32(0)
+        for n in range(length):
+            seen += rises[np.uint32(n * along + (edge - 1) * across)]
+        rise, sure = f32(0), True
+        if abs(seen) > f32(_LEAST / 2) * noise * f32(length):
+            rise, sure = _step(value, top + length // 2, left + edge, turned, noise, cut.scratch)
         level += rise
         found |= rise != 0
         for n in range(length if found else 0):
             at = n * along + edge * across
             cut.value[at] -= level * cut.usable[at]
-            # Defects are not quite steady.
-            doubt = (f32(0.2 if sure else 0.5) * rise) ** 2 + f32(0.3) * noise * noise * (rise != 0)
+            doubt = (f32(_UNSTEADY if sure else _ENDING) * rise) ** 2
+            # A median of 14 differences has 0.3 of a pixel's variance.
+            doubt += f32(0.3) * noise * noise * (rise != 0)
             cut.variance[at] += doubt
             cut.variance[at - across] += doubt
     return found

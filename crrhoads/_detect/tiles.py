@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._measure.fitting import new_cutout
+from .._measure.fitting import cutout_room
 from .._measure.mesh import Window
 from .._measure.psf import Psf
 from .candidates import find_candidates, flag_dead
@@ -30,7 +30,7 @@ def _workspace() -> tuple[Any, ...]:
     """Return this thread's room for the kernels, which keep nothing in it between cutouts."""
     if not hasattr(_room, "records"):
         found, places = np.empty((4, _RESULTS), np.float32), np.empty(_RESULTS, np.intp)
-        _room.records = new_cutout(), new_prediction(), new_verdict(), found, places
+        _room.records = cutout_room(), new_prediction(), new_verdict(), found, places
     return _room.records
 
 

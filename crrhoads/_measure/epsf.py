@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from .._arrays import Array, quantile, weighted_median
 from .._compile import f32, kernel
-from .fitting import Cutout, load, new_cutout
+from .fitting import Cutout, load, cutout_room
 from .objects import RADIUS, Objects
 from .pixels import Pixels, variance_of
 from .psf import Psf, finished, table_grid
@@ -35,7 +35,7 @@ def build_psf(stars: Objects, weights: Array, poisson: float) -> Psf:
 
     fits = np.transpose([stars.peak, stars.dy + radius, stars.dx + radius, 0 * stars.dx]).copy()
     stamps = Pixels(*(np.vstack(a) for a in (stars.value, stars.variance)), np.zeros((0, 0), "u1"))
-    cut, samples = new_cutout(), np.empty((5, len(stars), (2 * radius + 1) ** 2), np.float32)
+    cut, samples = cutout_room(), np.empty((5, len(stars), (2 * radius + 1) ** 2), np.float32)
     for number, tolerance in enumerate((*_TOLERANCES, _TOLERANCES[-1])):
         # Widths are held until the table is right, or they would take up its errors.
         spread = 0.1 if number == len(_TOLERANCES) else 1e-4
@@ -108,7 +108,7 @@ def _fit_stars(
                     cut,
                     table,
                     oversampling,
-                    np.intp(0),
+                    np.intp(PLANE),
                     np.intp(PLANE + 4),
                     poisson,
                     tolerance,
@@ -121,7 +121,7 @@ def _fit_stars(
         for term in range(4):
             fits[star, term] = source[term]
         peak, scale = f32(source[PEAK]), f32(oversampling * np.exp(-source[LOG_WIDTH]))
-        for i in range(cut.count):
+        for i in range(cut.area):
             variance = variance_of(cut.variance[i], cut.model[i], poisson, f32(0))
             samples[0, star, i] = middle + (cut.y[i] - source[Y]) * scale
             samples[1, star, i] = middle + (cut.x[i] - source[X]) * scale

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array, Batch, in_parallel
 from .._compile import f32, helper, kernel
-from .fitting import Cutout, gaussian, load, new_cutout, normal_equations, reweight, select, solve
+from .fitting import Cutout, gaussian, load, cutout_room, normal_equations, reweight, select, solve
 from .mesh import Window
 from .pixels import Pixels, Residual, tiles, variance_of
 
@@ -66,7 +66,7 @@ def _in_tile(residual: Residual, window: Window, quota: int) -> tuple[Objects, i
     rank = np.minimum(np.argsort(by_wings), 2 * np.argsort(by_core) + 1)
     places = peaks[np.argsort(rank, kind="stable")[:quota], :2].astype(np.intp)
     fits = np.zeros((len(places), 10))
-    _fit_all(pixels, places, poisson, new_cutout(), fits, np.zeros(10))
+    _fit_all(pixels, places, poisson, cutout_room(), fits, np.zeros(10))
 
     steps = np.arange(-RADIUS, RADIUS + 1)
     stamps = places[:, :1, None] + steps[:, None], places[:, 1:, None] + steps
@@ -160,13 +160,15 @@ def _evaluate(cut: Cutout, fit: Array) -> None:
 def _fit(cut: Cutout, fit: Array, poisson: float) -> None:
     """Fit one object's core from a first guess, and note the misfit."""
     size, floor = cut.count, f32((_TOLERANCE * fit[_PEAK]) ** 2)
+    for term in range(7):
+        cut.free[term] = term
     # With weights that are nearly even, bright and faint stars come out the same shape.
     for iteration in range(10):
         _evaluate(cut, fit)
         # The tolerance starts wide, so that a poor guess does not make outliers of the star.
         reweight(cut, poisson, f32(0.5 * 0.7**iteration), floor)
-        normal_equations(cut, 0, 7)
-        solve(cut, 0, 7)
+        normal_equations(cut, np.intp(7))
+        solve(cut, np.intp(7))
         step = cut.step
         shape = max(abs(step[_YY]), abs(step[_XY])) / fit[_YY]
         largest = max(shape, abs(step[_XX]) / fit[_XX], abs(step[_PEAK]) / fit[_PEAK])

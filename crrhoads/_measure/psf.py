@@ -125,13 +125,17 @@ class Psf:
         return float(min(width, self._chords.min()))
 
     @cached_property
-    def falls(self) -> Array:
-        """The least share of its brightest pixel that a star has 1 and 2 steps to either side."""
+    def sides(self) -> Array:
+        """
+        The mean of two opposite pixels over a star's brightest, at each place within that pixel.
+
+        The columns are the four `DIRECTIONS` at 1, 2 and 4 steps.
+        """
         phases = np.linspace(-0.5, 0.5, 5)
         y, x = (axis.reshape(-1, 1) for axis in np.meshgrid(phases, phases))
         dy, dx = np.vstack([DIRECTIONS, 2 * DIRECTIONS, 4 * DIRECTIONS]).T
         sides = (self.at(y + dy, x + dx) + self.at(y - dy, x - dx)) / 2
-        return np.maximum((sides / np.maximum(self.at(y, x), 1e-3)).min(0), 1e-5)
+        return np.maximum(sides / np.maximum(self.at(y, x), 1e-3), 1e-5)
 
 
 def finished(table: Array) -> Array:

@@ -26,27 +26,27 @@ def draw_plane(cut: Cutout) -> None:
 def draw_source(cut: Cutout, table: Array, oversampling: int, term: int) -> None:
     """Set the derivatives of the source whose parameters start at ``term``."""
     source, middle, last = cut.parameters[term:], f32(len(table) // 2), f32(len(table) - 1.001)
-    scale, width = f32(oversampling * np.exp(-source[LOG_WIDTH])), cut.width
-    y0, x0, slope = f32(source[Y]), f32(source[X]), f32(-source[PEAK]) * scale
-    shape, by_y, by_x = cut.jacobian[term], cut.jacobian[term + Y], cut.jacobian[term + X]
-    for i in range(width):
-        place = min(max(middle + (f32(i) - x0) * scale, f32(0)), last)
-        cut.column[i] = np.int32(place)
-        cut.scratch[i] = place - f32(cut.column[i])
-    for j in range(cut.height):
-        place = min(max(middle + (f32(j) - y0) * scale, f32(0)), last)
-        row = np.uint32(place)
-        up, below, above = place - f32(row), table[row], table[row + np.uint32(1)]
-        for i in range(width):
-            left, over, at = np.uint32(cut.column[i]), cut.scratch[i], np.uint32(j * width + i)
-            right = left + np.uint32(1)
-            rise, climb = below[right] - below[left], above[right] - above[left]
-            low, high = below[left] + rise * over, above[left] + climb * over
-            shape[at] = low + (high - low) * up
-            by_y[at], by_x[at] = slope * (high - low), slope * (rise + (climb - rise) * up)
-    by_width = cut.jacobian[term + LOG_WIDTH]
+    scale, side = f32(oversampling * np.exp(-source[LOG_WIDTH])), np.uint32(len(table))
+    y0, x0, peak = f32(source[Y]), f32(source[X]), f32(source[PEAK])
+    # Looking up the table cannot be vectorised, so it has a loop to itself.
     for i in range(cut.count):
-        by_width[i] = by_y[i] * (cut.y[i] - y0) + by_x[i] * (cut.x[i] - x0)
+        row = min(max(middle + (cut.y[i] - y0) * scale, f32(0)), last)
+        column = min(max(middle + (cut.x[i] - x0) * scale, f32(0)), last)
+        cut.entry[i] = np.int32(np.floor(row) * f32(side) + np.floor(column))
+        cut.scratch[i], cut.scale[i] = row - np.floor(row), column - np.floor(column)
+    corners, one = cut.corners, np.uint32(1)
+    for i in range(cut.count):
+        at = cut.entry[i]
+        corners[0, i], corners[1, i] = table.flat[at], table.flat[at + one]
+        corners[2, i], corners[3, i] = table.flat[at + side], table.flat[at + side + one]
+    slopes = cut.jacobian[term:]
+    for i in range(cut.count):
+        up, over = cut.scratch[i], cut.scale[i]
+        rise, climb = corners[1, i] - corners[0, i], corners[3, i] - corners[2, i]
+        low, high = corners[0, i] + rise * over, corners[2, i] + climb * over
+        by_y, by_x = -peak * scale * (high - low), -peak * scale * (rise + (climb - rise) * up)
+        slopes[PEAK, i], slopes[Y, i], slopes[X, i] = low + (high - low) * up, by_y, by_x
+        slopes[LOG_WIDTH, i] = by_y * (cut.y[i] - y0) + by_x * (cut.x[i] - x0)
 
 
 @helper
@@ -75,28 +75,31 @@ def improve(
     floor: float,
     spread: float,
 ) -> float:
-    """Take one robust step in the parameters from ``first`` on, and return its size."""
-    parameters, step = cut.parameters, cut.step
+    """Take one robust step in the plane and the sources from ``first`` on; return its size."""
+    parameters, skipped = cut.parameters, first - PLANE
+    for n in range(terms - skipped):
+        cut.free[n] = n if n < PLANE else n + skipped
     reweight(cut, poisson, tolerance, floor)
-    normal_equations(cut, first, terms)
-    for term in range(max(first, PLANE) + LOG_WIDTH, terms, 4):
+    normal_equations(cut, terms - skipped)
+    for term in range(first + LOG_WIDTH, terms, 4):
         # Nothing is sharper than a star, and a few things are much wider.
         width = parameters[term]
         precision = 1 / (spread * spread + (max(width, 0.0) / EXTENDED) ** 2)
-        cut.normal[term, term] += precision
-        step[term] -= precision * width
-    solve(cut, first, terms)
-    for term in range(first, PLANE):
-        parameters[term] += step[term]
+        cut.normal[term - skipped, term - skipped] += precision
+        cut.step[term - skipped] -= precision * width
+    solve(cut, terms - skipped)
+    for term in range(PLANE):
+        parameters[term] += cut.step[term]
     moved = 0.0
-    for term in range(max(first, PLANE), terms, 4):
+    for term in range(first, terms, 4):
         # No step takes a source beyond where its derivatives hold.
-        growth = step[term] / parameters[term]
+        step = cut.step[term - skipped :]
+        growth = step[PEAK] / parameters[term]
         reach = 6 / oversampling * np.exp(parameters[term + LOG_WIDTH])
-        shift = max(abs(step[term + Y]), abs(step[term + X])) / reach
-        size = max(max(growth, -1.5 * growth), max(shift, 3 * abs(step[term + LOG_WIDTH])))
-        for at in range(term, term + 4):
-            parameters[at] += step[at] / max(size, 1.0)
+        shift = max(abs(step[Y]), abs(step[X])) / reach
+        size = max(max(growth, -1.5 * growth), max(shift, 3 * abs(step[LOG_WIDTH])))
+        for part in range(4):
+            parameters[term + part] += step[part] / max(size, 1.0)
         parameters[term + LOG_WIDTH] = min(parameters[term + LOG_WIDTH], 2.0)
         draw_source(cut, table, oversampling, term)
         moved = max(moved, size)
