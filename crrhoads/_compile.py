@@ -17,19 +17,58 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import compiler, event
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 f32 = np.float32
 _CACHE_LINE = 64
 
+
+class _Pipeline(compiler.Compiler):
+    """
+    Optimises each kernel once, with private copies of its helpers.
+
+    Numba would optimise a helper again in each of its callers, which triples the time. It would
+    also run whichever copy was loaded first, and their sums differ in the last digit.
+    """
+
+    def compile_extra(self, function: Any) -> Any:
+        library = self.state.library = self.state.targetctx.codegen().create_library(
+            function.__qualname__
+        )
+        library.enable_object_caching()
+        if all(hasattr(library, name) for name in _INTERNALS):
+            is_helper, optimise = (
+                self.state.flags.no_cpython_wrapper,
+                library._optimize_final_module,
+            )
+
+            def finish() -> None:
+                if is_helper:
+                    # Callers get it as it stands, and nothing of it is left to generate code for.
+                    library._finalized = True
+                    library._get_module_for_linking()
+                for part in library._final_module.functions:
+                    if not part.is_declaration and (
+                        is_helper or part.linkage.name == "linkonce_odr"
+                    ):
+                        part.linkage = "internal"
+                optimise()
+
+            library._optimize_final_module = finish
+        return super().compile_extra(function)
+
+
+# A numba that lacks any of these compiles in its usual way.
+_INTERNALS = ("_optimize_final_module", "_get_module_for_linking", "_final_module", "_finalized")
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
     "_nrt": False,
+    "pipeline_class": _Pipeline,
 }
 
 

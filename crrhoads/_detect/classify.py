@@ -53,7 +53,9 @@ def _event(light: Prediction, verdict: Verdict, start: int) -> int:
 
 
 @helper
-def _by_clear(light: Prediction, verdict: Verdict, members: Array, n: int, settings: Settings) -> bool:
+def _by_clear(
+    light: Prediction, verdict: Verdict, members: Array, n: int, settings: Settings
+) -> bool:
     for m in members:
         touches = abs(light.y[n] - light.y[m]) < 2 and abs(light.x[n] - light.x[m]) < 2
         if touches and verdict.significance[m] > settings.lone_rim:
@@ -103,5 +105,7 @@ def classify(light: Prediction, verdict: Verdict, settings: Settings) -> None:
         proved = highest >= _PLAIN * k or evidence + allowance > k * k
         for n in members:
             # A rim lies beside a clear pixel. A lone one has shown no spread, so it gets none.
-            rim = verdict.significance[n] == highest or (clear > 1 and _by_clear(light, verdict, members, n, settings))
+            rim = verdict.significance[n] == highest or (
+                clear > 1 and _by_clear(light, verdict, members, n, settings)
+            )
             verdict.state[n] = HIT if proved and rim else SOUND

@@ -41,7 +41,10 @@ def blur(cut: Cutout, image: Array) -> None:
         stride = cut.width if axis else 1
         guarded(cut, image, stride)
         for step in range(1, REACH + 1):
-            before, after = cut.padded[_GUARD - step * stride :], cut.padded[_GUARD + step * stride :]
+            before, after = (
+                cut.padded[_GUARD - step * stride :],
+                cut.padded[_GUARD + step * stride :],
+            )
             weight, edge = f32(1 - step / (REACH + 1)), f32(0 if axis else step)
             for i in range(cut.count):
                 low, high = f32(cut.x[i] >= edge), f32(cut.x[i] + edge < f32(cut.width))

@@ -57,7 +57,8 @@ def _pair(cut: Cutout, here: int, line: int) -> tuple[float, float]:
 @helper
 def _sides(cut: Cutout, here: int, line: int) -> float:
     before, after = _pair(cut, here, line)
-    return (before + after) * f32(0.5)
+    # No light is negative, so a low side is only noise.
+    return max((before + after) * f32(0.5), f32(0))
 
 
 @helper

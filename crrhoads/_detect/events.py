@@ -145,7 +145,10 @@ def judge_candidates(
     """List the hits, perhaps more than once. Return their number, and whether that is all."""
     value, margin, count, seed = pixels.value, settings.margin, 0, np.intp(0)
     height, width = value.shape
-    while (seed := _next_pending(marks, seed)) < marks.size:
+    while True:
+        seed = _next_pending(marks, seed)
+        if seed == marks.size:
+            return count, True
         if count + MOST + TERMS > len(places):
             return count, False
         top, bottom, left, right = _grow_cell(marks, seed // width, seed % width, verdict.members)
@@ -182,4 +185,3 @@ def judge_candidates(
                     beside |= marks[j, i]
             if verdict.significance[n] > settings.lone_rim and not beside & CANDIDATE:
                 marks[y, x] |= NEXT
-    return count, True

@@ -111,7 +111,15 @@ def _fit_source(cut: Cutout, table: Array, settings: Settings, term: int) -> tup
         floor = (f32(_LOOSE / 5 * 0.3**step) * guess) ** 2
         first = term if step < _STEPS - 1 else PLANE
         moved = improve(
-            cut, table, settings.oversampling, first, terms, poisson, tolerance, floor, settings.spread
+            cut,
+            table,
+            settings.oversampling,
+            first,
+            terms,
+            poisson,
+            tolerance,
+            floor,
+            settings.spread,
         )
         if step == _STEPS - 1:
             loose = cost(cut, poisson, f32(_LOOSE)) + f32(_LOOSE_COST)

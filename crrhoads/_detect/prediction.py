@@ -87,8 +87,13 @@ def _measure_roughness(cut: Cutout, settings: Settings) -> float:
         # A pixel with no weight is NaN, and so is any difference that it enters.
         residual = cut.value[i] - cut.model[i]
         cut.near[i] = residual if cut.weight[i] else f32(np.nan)
-        cut.scale[i] = f32(1) / np.sqrt(variance_of(cut.variance[i], cut.model[i], settings.poisson, f32(0)))
-        plain[i], plains[i] = cut.weight[i] * abs(residual) * cut.scale[i], cut.weight[i] + f32(1e-6)
+        cut.scale[i] = f32(1) / np.sqrt(
+            variance_of(cut.variance[i], cut.model[i], settings.poisson, f32(0))
+        )
+        plain[i], plains[i] = (
+            cut.weight[i] * abs(residual) * cut.scale[i],
+            cut.weight[i] + f32(1e-6),
+        )
         # Where no difference can be taken, the residual stands in for it.
         fine[i], fines[i] = plain[i] / f32(50), plains[i] / f32(50)
         broad, sound = broad + cut.weight[i] * abs(residual), sound + cut.weight[i]

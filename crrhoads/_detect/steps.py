@@ -1,5 +1,7 @@
 """Steps that run on along a row or a column: warm columns, amplifiers' edges, unlit margins."""
 
+import numpy as np
+
 from .._arrays import Array
 from .._compile import f32, helper
 from .._measure.fitting import Cutout, select
@@ -24,7 +26,9 @@ def _rise(value: Array, at: int, edge: int, turned: int) -> float:
 
 
 @helper
-def _step(value: Array, at: int, edge: int, turned: int, noise: float, scratch: Array) -> tuple[float, bool]:
+def _step(
+    value: Array, at: int, edge: int, turned: int, noise: float, scratch: Array
+) -> tuple[float, bool]:
     """Return the lasting difference between column ``edge`` and the one before it, and if it is sure."""
     step, sure = f32(0), True
     for side in range(-1, 2, 2):

@@ -44,7 +44,8 @@ def list_pixels(light: Prediction, cut: Cutout, flat: bool) -> None:
     doubtful = f32(0)
     for i in range(cut.count):
         # The zone's neighbours may hold a faint rim, so they too have to earn their place.
-        near[i] = around[i] * max(cut.suspect[i], near[i] * cut.usable[i] * f32(not flat))
+        open_to_doubt = max(cut.suspect[i], near[i] * f32(not flat))
+        near[i] = max(cut.zone[i], around[i] * cut.usable[i] * open_to_doubt)
         doubtful += near[i]
     count = 0
     for i in range(0 if flat else cut.area):

@@ -1,6 +1,6 @@
 """The light that one exposure predicts for another, and how well it does so."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np

@@ -15,7 +15,7 @@ from .._detect.run import run, search_planes
 from .._measure.frame import Camera, Frame
 from .guide import make_guide
 from .reference import make_reference
-from .register import Guess, Registration, register
+from .register import Guess, register
 from .view import Plane, T, View, make_view
 
 # An exposure is predicted from at most this many others, out of at most this many that are tried.

@@ -20,7 +20,8 @@ UNKNOWN = np.float32(1e20)
 _NOISE = 0.641, 0.072, 0.030
 # A peak counts from this many sigma of the band that it stands out in.
 _PEAK = 4.0
-import json, os
+import json
+import os
 
 T = json.loads(os.environ.get("J", "{}"))
 

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from .._arrays import Array, quantile, weighted_median
 from .._compile import f32, kernel
-from .fitting import Cutout, load, cutout_room
+from .fitting import Cutout, cutout_room, load
 from .objects import RADIUS, Objects
 from .pixels import Pixels, variance_of
 from .psf import Psf, finished, table_grid

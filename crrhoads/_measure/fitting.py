@@ -118,7 +118,9 @@ def reweight(cut: Cutout, poisson: float, tolerance: float, floor: float) -> Non
         residual = value[i] - model[i]
         square = residual * residual * inverse
         sharp = (residual > 0) & (cut.suspect[i] > 0)
-        loss = square * (square * f32(_HALF_WEIGHT_IF_SUSPECT**-4) if sharp else f32(_HALF_WEIGHT**-2))
+        loss = square * (
+            square * f32(_HALF_WEIGHT_IF_SUSPECT**-4) if sharp else f32(_HALF_WEIGHT**-2)
+        )
         weight[i] = cut.usable[i] * inverse / (f32(1) + loss)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array, Batch, in_parallel
 from .._compile import f32, helper, kernel
-from .fitting import Cutout, gaussian, load, cutout_room, normal_equations, reweight, select, solve
+from .fitting import Cutout, cutout_room, gaussian, load, normal_equations, reweight, select, solve
 from .mesh import Window
 from .pixels import Pixels, Residual, tiles, variance_of
 
