@@ -49,9 +49,13 @@ class Row:
     @classmethod
     def failure(cls, name: str, error: BaseException) -> "Row":
         """Return the row of a file that could not be cleaned."""
-        plain = isinstance(error, ValueError | OSError)
-        reason = str(error) if plain else f"{type(error).__name__}: {error}"
-        return cls(printable(name), error=printable(reason))
+        return cls(printable(name), error=reason(error))
+
+
+def reason(error: BaseException) -> str:
+    """Return an error's message, with its type unless it is one of the usual refusals."""
+    plain = isinstance(error, ValueError | OSError)
+    return printable(str(error) if plain else f"{type(error).__name__}: {error}")
 
 
 def printable(text: str) -> str:

@@ -10,7 +10,7 @@ from .._fits.grouping import Members, Unit
 from .._fits.job import Job, search
 from .._fits.reading import Exposure, exposures
 from .._fits.settings import Settings
-from .._fits.summary import printable
+from .._fits.summary import printable, reason
 from .._fits.unit import open_unit, search_group
 from .ledger import Ledger
 from .sheet import Sheet
@@ -89,8 +89,8 @@ class Session:
             try:
                 file = _File(unit, place, self._settings)
                 self.sheet = file.sheet(frame)
-            except (ValueError, OSError) as error:
-                self.problems[name] = printable(str(error))
+            except Exception as error:  # One bad file must not end the review.
+                self.problems[name] = reason(error)
                 continue
             self._file, self._name, self._at = file, name, at
             self._frame = frame % len(file.frames)
@@ -128,8 +128,8 @@ class Session:
                 raise ValueError("the input has changed since it was opened; review it again")
             if not job.done():
                 job.finish(find)
-        except (ValueError, OSError) as error:
-            self.problems[self._name] = printable(f"not saved: {error}")
+        except Exception as error:
+            self.problems[self._name] = f"not saved: {reason(error)}"
             raise
         self.problems.pop(self._name, None)
         self.results[self._name] = printable(f"saved {job.task.target} and {file.ledger.path}")

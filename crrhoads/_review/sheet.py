@@ -62,7 +62,7 @@ class Sheet:
         self._labels = record.label_hits(outcome)
         self._history: list[Changes] = []
         self.events = self._events()
-        self._refresh(np.array([0, 0]), np.array(self.before.shape))
+        self._refresh(own, np.array([0, 0]), np.array(self.before.shape))
 
     def _events(self) -> list[Event]:
         """Return every event, the most doubtful first, and then the faintest."""
@@ -115,7 +115,11 @@ class Sheet:
 
     def undo(self) -> Array | None:
         """Take back the last change, if there is one, and return its pixels."""
-        return self._adopt(self._history.pop()) if self._history else None
+        if not self._history:
+            return None
+        changed = self._adopt(self._history[-1])
+        self._history.pop()
+        return changed
 
     def _change(self, own: Changes) -> bool:
         earlier = self.own
@@ -125,21 +129,22 @@ class Sheet:
 
     def _adopt(self, own: Changes) -> Array:
         pairs = (own.added, self.own.added), (own.kept, self.own.kept)
-        self.own, changed = own, np.concatenate([np.setxor1d(*pair) for pair in pairs])
+        changed = np.concatenate([np.setxor1d(*pair) for pair in pairs])
         if len(changed):
             places = np.transpose(np.divmod(changed, self.before.shape[1]))
-            self._refresh((places.min(0) - REACH).clip(0), places.max(0) + REACH + 1)
+            self._refresh(own, (places.min(0) - REACH).clip(0), places.max(0) + REACH + 1)
+        self.own = own
         return changed
 
-    def _refresh(self, low: Array, high: Array) -> None:
+    def _refresh(self, own: Changes, low: Array, high: Array) -> None:
         """Redo the repairs between two corners, at a cost that far edits do not add to."""
 
         def inside(index: Array, margin: int = 0) -> Array:
             places = np.transpose(np.divmod(index, self.before.shape[1]))
             return np.all((places >= low - margin) & (places < high + margin), axis=1)
 
-        added = np.union1d(self.own.added, self._written.added)
-        kept = np.union1d(self.own.kept, self._written.kept)
+        added = np.union1d(own.added, self._written.added)
+        kept = np.union1d(own.kept, self._written.kept)
         outcome = corrected(self.outcome, Changes(added[inside(added, REACH)], kept))
         flagged = outcome.y * self.before.shape[1] + outcome.x
         window, shown = tuple(map(slice, low, high)), inside(flagged)

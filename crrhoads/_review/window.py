@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arrays import Array
+from .._fits.summary import reason
 from .session import Session
 from .sheet import Event, Sheet, disc
 from .view import View
@@ -107,8 +108,8 @@ class Window:
         """Act, and then show the result, with what the action had to say or why it failed."""
         try:
             self._show(action() or "")
-        except (ValueError, OSError) as error:
-            self._show(str(error), alarm=True)
+        except Exception as error:  # A window has no caller to raise to, and must stay usable.
+            self._show(reason(error), alarm=True)
 
     def _show(self, message: str, *, alarm: bool = False) -> None:
         tool = self._tool + f" {2 * _BRUSHES[self._brush]:.0f} wide" * (self._tool != "move")
@@ -125,7 +126,7 @@ class Window:
         if not event.doubt:
             place = f"{self._at + 1 - worth} of {len(self._sheet.events) - worth} plain hits"
         repaired = self._sheet.is_repaired(self._pixels)
-        now = "repaired" if repaired.all() else "partly repaired" if repaired.any() else "as it was"
+        now = "partly " * (not repaired.all()) + "repaired" if repaired.any() else "as it was"
         return f"{place}, at x={event.x + x:.0f}, y={event.y + y:.0f}: {event.text}. Now {now}."
 
     def _start(self) -> str:
@@ -136,7 +137,7 @@ class Window:
         return " ".join(resumed + skipped[-1:])
 
     def _select(self, at: int) -> None:
-        self._at = at
+        self._at, self._pixels = at, np.zeros(0, np.intp)
         if self.event is not None:
             self._pixels = self._sheet.pixels_of(self.event)
             sides = np.ptp(np.divmod(self._pixels, self._sheet.before.shape[1]), axis=1)

@@ -127,6 +127,17 @@ def test_the_brush_erases_and_the_stretch_changes_only_the_picture(folder):
     assert len(user.sheet.own.added) == 8
 
 
+def test_an_edit_that_fails_is_told_and_changes_nothing(folder, monkeypatch):
+    def fail(*_):
+        raise MemoryError("no room")
+
+    user = User(folder)
+    monkeypatch.setattr("crrhoads._fits.edits.fill_pixels", fail)
+    assert "MemoryError: no room" in user.press("a").text
+    assert not len(user.sheet.own.added)
+    assert "nothing to undo" in user.press("u").text
+
+
 def test_closing_loses_nothing_and_applies_nothing(folder):
     first = User(folder).press("a right v q")
     assert not pyplot.get_fignums()
