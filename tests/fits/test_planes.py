@@ -217,7 +217,14 @@ def test_every_integer_type_is_filled_exactly(tmp_path, dtype, form):
     packing = {"compression_type": "GZIP_1"} if form is fits.CompImageHDU else {}
     out = clean(tmp_path, [primary(), form(data, **packing)])
     level = np.median(data)
-    assert out[1].dtype.newbyteorder("=") == dtype
+    # astropy 6.1 reads compressed signed bytes as floats, so the cards are compared.
+    source, target = (fits.getheader(path, 1) for path in (out.source, out.target))
+    assert target["BITPIX"] == 8 * data.itemsize
+    assert (target.get("BZERO"), target.get("BSCALE")) == (
+        source.get("BZERO"),
+        source.get("BSCALE"),
+    )
+    assert out[1].dtype == fits.getdata(out.source, 1).dtype
     # The fill is the sky, which is known to far better than one pixel's noise.
     np.testing.assert_allclose(out[1][HITS], level, atol=level * SIGMA / SKY / 2)
     assert not out.changed(1)[out["CRMASK"] == 0].any()
