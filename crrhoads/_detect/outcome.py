@@ -38,6 +38,9 @@ class Outcome:
     expected_false_alarms: float
     # What the search itself has to warn of.
     cautions: tuple[str, ...] = ()
+    # From joint cleaning: how many other exposures helped, and which flagged pixels are hot.
+    references: int = 0
+    hot: Array | None = None
 
     @property
     def search(self) -> Search:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._arrays import Array
-from .._compile import f32, kernel
+from .._compile import f32, helper, kernel
+from .._measure.mesh import Mesh
 
 
 def blur_along(image: Array, axis: int, step: int = 1) -> Array:
@@ -36,38 +37,52 @@ def widen(image: Array, radius: int) -> Array:
     return flat.reshape(image.shape)
 
 
+def expand(mesh: Mesh, y: Array, x: Array) -> Array:
+    """Return a mesh where some rows cross some columns, like `Mesh.grid` but in float32."""
+    low, _, share = mesh.place(0, y)
+    rows = Mesh(mesh.values[low[0] : low[-1] + 2], mesh.shape, mesh.extrapolate).across(x)
+    rise = np.diff(rows, axis=0, append=rows[-1:]).astype(f32)[low - low[0]]
+    rise *= share.astype(f32)[:, None]
+    rise += rows.astype(f32)[low - low[0]]
+    return rise
+
+
 @kernel
-def _resample(maps: Array, y: Array, x: Array, result: Array) -> None:
-    height, width = maps.shape[1:]
+def _resample(light: Array, variance: Array, charge: Array, y: Array, x: Array, out: Array) -> None:
+    height, width, one = len(light), light.shape[1], np.uint32(1)
     for n in range(len(y)):
         if not (1 <= y[n] < height - 2 and 1 <= x[n] < width - 2):
-            result[0, n], result[1, n], result[2, n] = 0, np.inf, 0
+            out[0, n], out[1, n], out[2, n] = 0, np.inf, 0
             continue
         j, i = np.uint32(y[n]), np.uint32(x[n])
-        v, u, one = y[n] - f32(j), x[n] - f32(i), np.uint32(1)
-        # Keys (1981), with a = -1/2: the straight line, less a share of the curvature.
-        bend_y, bend_x = v * (f32(1) - v) / f32(2), u * (f32(1) - u) / f32(2)
-        w0, w3 = bend_x * (u - f32(1)), -bend_x * u
-        w1, w2 = f32(1) - u - f32(2) * w0 + w3, u + w0 - f32(2) * w3
-        r0, r3 = bend_y * (v - f32(1)), -bend_y * v
-        rows = r0, f32(1) - v - f32(2) * r0 + r3, v + r0 - f32(2) * r3, r3
-        total = f32(0)
+        v, u, total = y[n] - f32(j), x[n] - f32(i), f32(0)
+        rows, (a, b, c, d) = _cubic(v), _cubic(u)
         for step in range(4):
-            row = maps[0, j + np.uint32(step) - one]
-            line = w0 * row[i - one] + w1 * row[i] + w2 * row[i + one] + w3 * row[i + one + one]
+            row = light[j + np.uint32(step) - one]
+            line = a * row[i - one] + b * row[i] + c * row[i + one] + d * row[i + one + one]
             total += rows[step] * line
-        result[0, n] = total
-        for number in range(1, 3):
-            low, high = maps[number, j], maps[number, j + one]
-            below, above = (
-                low[i] + u * (low[i + one] - low[i]),
-                high[i] + u * (high[i + one] - high[i]),
-            )
-            result[number, n] = below + v * (above - below)
+        out[0, n] = total
+        out[1, n], out[2, n] = _linear(variance, j, i, v, u), _linear(charge, j, i, v, u)
 
 
-def resample(maps: Array, y: Array, x: Array) -> Array:
-    """Interpolate three maps: the first by cubics, the rest linearly. Outside, 0, inf and 0."""
-    result = np.empty((3, *y.shape), np.float32)
-    _resample(maps, y.astype(f32).ravel(), x.astype(f32).ravel(), result.reshape(3, -1))
+@helper
+def _cubic(u: float) -> tuple[float, float, float, float]:
+    """Return the weights of four pixels in cubic convolution: Keys (1981), with a = -1/2."""
+    bend = u * (f32(1) - u) / f32(2)
+    first, last = bend * (u - f32(1)), -bend * u
+    return first, f32(1) - u - f32(2) * first + last, u + first - f32(2) * last, last
+
+
+@helper
+def _linear(image: Array, j: int, i: int, v: float, u: float) -> float:
+    low, high, right = image[j], image[j + np.uint32(1)], i + np.uint32(1)
+    below = (f32(1) - u) * low[i] + u * low[right]
+    return (f32(1) - v) * below + v * ((f32(1) - u) * high[i] + u * high[right])
+
+
+def resample(light: Array, variance: Array, charge: Array, y: Array, x: Array) -> Array:
+    """Interpolate the light by cubics, and the other maps linearly. Outside, the variance is inf."""
+    result = np.empty((3, *y.shape), f32)
+    places = (np.asarray(axis, f32).ravel() for axis in (y, x))
+    _resample(light, variance, charge, *places, result.reshape(3, -1))
     return result

@@ -6,25 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, in_parallel
-from .._detect.guide import Expected, Guide
-from .._measure.mesh import Mesh, Window
+from .._detect.guide import Expected
+from .._measure.mesh import Window
 from .._measure.pixels import tiles
+from .compare import Own, checked
 from .filters import blur, widen
-from .reference import Reference
-from .view import MARGIN, UNKNOWN, T, View, padded
-
-_BLOCK = 16
-_INSIDE = np.s_[MARGIN:-MARGIN, MARGIN:-MARGIN]
+from .reference import Prediction, Reference
+from .view import INSIDE, MARGIN, T, View
 
 
 @dataclass(frozen=True)
 class JointGuide:
-    """The maps of `Expected` over a whole plane, on top of the plane's own guide."""
+    """The maps of `Expected` over a whole plane, and where some other exposure has a say."""
 
     maps: Array
-    # Where some other exposure has a say.
     informed: Array
-    own: Guide | None
 
     def __call__(self, window: Window, halo: int) -> Expected:
         """Return the prediction for a window with a margin."""
@@ -33,97 +29,62 @@ class JointGuide:
         part = self.maps[:, rows, columns]
         top, left = (max(halo - p.start, 0) for p in window)
         result[:, top : top + part.shape[1], left : left + part.shape[2]] = part
-        light, variance, texture, rarity = result
-        if self.own is None:
-            return Expected(light, variance, texture, rarity)
-        own = self.own(window, halo)
-        return Expected(
-            light + own.light,
-            variance + own.variance,
-            np.hypot(texture, own.texture),
-            rarity + own.rarity,
-        )
+        return Expected(*result)
 
 
-def _offset(difference: Array) -> Array:
-    """Return the smooth part of a difference, which the two skies' meshes leave."""
-    counts = [length // _BLOCK for length in difference.shape]
-    y, x = (
-        ((np.arange(5 * n) + 0.5) * size / (5 * n)).astype(int)
-        for n, size in zip(counts, difference.shape, strict=True)
-    )
-    samples = (
-        difference[y][:, x].reshape(counts[0], 5, counts[1], 5).swapaxes(1, 2).reshape(*counts, 25)
-    )
-    level = np.sort(samples, axis=-1)[..., 12]
-    level = np.sign(level) * np.maximum(abs(level) - 0.5, 0)
-    return Mesh(level, difference.shape).grid(*map(np.arange, difference.shape)).astype("f4")
+def _weight(own: Own, prediction: Prediction, useful: Array) -> Array:
+    """Weigh a prediction by its error, and by how far it lies from what our pixels allow."""
+    light, noise, mismatch, removed = prediction
+    outside = (np.minimum(np.maximum(light, own.cleaned), own.raw) - light) * ~own.missing
+    error = noise + mismatch + np.square(outside) + np.square(removed * T.get("hw", 0.5))
+    # The weights must change more slowly than a star does, or they would reshape it.
+    return useful / (blur(blur(error), 2) + 0.01)
 
 
-def _in_tile(ours: View, references: Sequence[Reference], window: Window) -> tuple[Array, Array]:
-    around = padded(window, MARGIN)
-    own, own_variance, own_removed = ours.light[around], ours.variance[around], ours.removed[around]
-    reach = int(ours.plane.search.model.psf.sharpest.major * T.get("reach", 1) + 1.5)
-    sums = np.zeros((7, *own.shape), np.float32)
-    sky = np.minimum(own_variance, 1e10)
+def _in_tile(ours: View, references: Sequence[Reference], window: Window) -> tuple[Expected, Array]:
+    own = Own.of(ours, window)
+    reach = int(ours.plane.search.model.psf.sharpest.major * T.get("reach", 0.5) + 1.5)
+    total, light, noise, mismatch, unseen = np.zeros((5, *own.raw.shape), np.float32)
     for reference in references:
-        light, noise, mismatch, removed = reference.predict(window)
-        missing = widen(~(noise < UNKNOWN / 1e9), 2)
-        noise[missing] = 0
-        light += _offset(np.where(missing | (own_variance >= UNKNOWN), 0, own - light))
-        excess = own + own_removed - light
-        alike = (
-            2 * blur(blur(excess * removed))
-            > T.get("alike", 0.8) * blur(blur(excess**2 + removed**2))
-        ) & (removed > 0)
-        light += alike * removed
-        mismatch += blur(alike * removed**2) * np.float32(T.get("am", 0.3))
-        mismatch *= np.float32(T.get("mis", 1))
-        error = noise + mismatch
-        z = (own - light) / np.sqrt(own_variance + error)
-        z = blur(z.clip(-20, 1)) < -T.get("con", 2.0)
-        usable = ~(missing | widen(z, reach))
-        weight = usable / (error + np.float32(0.01))
-        hidden = blur(removed) * T.get("hid", 1)
-        blank = (
-            1
-            / (1 + np.square(widen(error + hidden**2, 1) / sky / T.get("bl", 2)))
-            / (1 + (reference.weights[1] / 2.5) ** 4)
-        )
-        sums[0] += weight
-        sums[1] += weight * light
-        sums[2] += weight**2 * noise
-        sums[3] += weight * np.sqrt(mismatch)
-        sums[4] = np.maximum(sums[4], usable * blank)
-        sums[5] += weight**2 * mismatch
-        sums[6] += weight * reference.stars[around] * reference.weights[0]
-    informed = sums[0] > 0
-    weight = sums[0] + np.float32(1e-18)
-    light = np.where(informed, sums[1] / weight, own)
-    noise, texture = sums[2] / weight**2, np.sqrt(sums[5]) / weight
-    stars = sums[6] / weight
-    centre = (stars == widen(stars, 1)) & (stars > 3)
-    rarity = np.where(centre, T.get("var", 0), T.get("pen", 4) * sums[4])
-    w = T.get("white", 0.1)
-    maps = np.array(
-        [
-            light,
-            noise * T.get("nw", 0.5) + w * texture**2,
-            np.sqrt(texture**2 + noise * T.get("nt", 0.5)),
-            rarity,
-        ],
-        np.float32,
-    )
-    return maps[:, MARGIN:-MARGIN, MARGIN:-MARGIN], informed[_INSIDE]
+        prediction, useful = checked(own, reference, window, reach)
+        weight = _weight(own, prediction, useful) if len(references) > 1 else useful.astype("f4")
+        total += weight
+        light += weight * prediction.light
+        unseen += weight * (np.square(prediction.removed * T.get("hid", .5)) + (reference.scale / 2) ** 2)
+        weight *= weight
+        noise += weight * prediction.noise
+        mismatch += weight * prediction.mismatch
+    informed = total > 0
+    share = 1 / (total + 1e-18)
+    light = np.where(informed, light * share, own.cleaned)
+    noise, mismatch = noise * share * share, mismatch * share * share
+    blank = informed / (1 + np.square(widen(noise + mismatch + unseen * share, 1) / own.variance / T.get("bl", 2)))
+    peak = widen(own.raw - light, 1)
+    rarity = np.minimum(T.get("pen", 4) * blank, T.get("slope", 8) * np.log(np.maximum(peak, T.get("lo", 3)) / T.get("faint", 10)))
+    rarity += T.get("pen2", 12) * blank * widen(own.raw - own.cleaned > T.get("p2l", 10), T.get("p2r", 2))
+    if pattern := min(reference.pattern for reference in references):
+        noise -= pattern * informed * ours.plane.search.exposure.residual.read(window, MARGIN).variance
+    maps = light, noise, np.sqrt(mismatch), rarity
+    return Expected(*(image[INSIDE] for image in maps)), informed[INSIDE]
 
 
 def make_guide(ours: View, references: Sequence[Reference]) -> JointGuide:
-    """Combine the predictions of some other exposures."""
-    search, shape = ours.plane.search, ours.plane.shape
+    """Combine the predictions of some other exposures, on top of a spectrum's own."""
+    shape, ridges = ours.plane.shape, ours.ridges
     maps, informed = np.empty((4, *shape), np.float32), np.empty(shape, bool)
 
     def fill(window: Window) -> None:
-        maps[:, window[0], window[1]], informed[window] = _in_tile(ours, references, window)
+        expected, informed[window] = _in_tile(ours, references, window)
+        if ridges:
+            light, variance, texture, rarity = (image[window] for image in ridges)
+            expected = Expected(
+                expected.light + light,
+                expected.variance + variance,
+                np.hypot(expected.texture, texture * T.get("ot", 1)),
+                expected.rarity + rarity,
+            )
+        for whole, part in zip(maps, expected, strict=True):
+            whole[window] = part
 
-    in_parallel(fill, tiles(shape), search.options.workers)
-    return JointGuide(maps, informed, search.model.guide)
+    in_parallel(fill, tiles(shape), ours.plane.search.options.workers)
+    return JointGuide(maps, informed)

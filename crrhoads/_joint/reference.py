@@ -1,17 +1,19 @@
 """The light that one exposure predicts for another, and how well it does so."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from .._arrays import Array
 from .._measure.mesh import Window
-from .filters import blur, blur_along, resample, widen
+from .calibrate import Match, fit_match, weighted
+from .filters import blur, blur_along, expand, resample, widen
+from .matching import pair_up
 from .register import Registration, inside
 from .stars import Stars, draw_stars
-from .view import MARGIN, UNKNOWN, T, View, padded
+from .view import MARGIN, UNKNOWN, T, View, is_missing, padded
 
 # The match is measured on squares of this radius about this many peaks.
 _RADIUS, _SAMPLES = 7, 100
@@ -30,20 +32,20 @@ class Prediction(NamedTuple):
 
 def _parts(stars: Array, rest: Array) -> list[Array]:
     """Return the images whose weighted sum is the prediction: joint.rst, equation 2."""
-    parts = [stars, rest]
-    for step in (1, 2, 4):
+    parts = [stars + rest]
+    for step in (1, 2):
         down = blur_along(rest, 0, step)
         both = blur_along(down, 1, step)
         parts += [rest - down, down - both]
         rest = both
-    return [*parts, stars - blur(stars)]
+    return parts
 
 
-def _roughness(parts: list[Array]) -> list[Array]:
-    """Return the images whose weighted sum is the variance of the mismatch: equation 3."""
-    stars = np.square(parts[0])
-    fine, coarse = (blur(np.square(parts[n]) + np.square(parts[n + 1])) for n in (2, 4))
-    return [stars, blur(stars), fine, coarse]
+def _roughness(stars: Array, parts: list[Array]) -> list[Array]:
+    """Return the images whose weighted sum is the variance of its error: equation 3."""
+    square = np.square(stars)
+    fine, coarse = (blur(np.square(parts[n]) + np.square(parts[n + 1])) for n in (1, 3))
+    return [square, blur(square), fine, coarse]
 
 
 @dataclass(frozen=True)
@@ -54,28 +56,72 @@ class Reference:
     registration: Registration
     # Its stars, drawn with our PSF on our pixels.
     stars: Array
-    weights: Array
-    errors: Array
+    match: Match
+    # The share of the sky's variance that is fixed on the detector, if the pixels are shared.
+    pattern: float = 0.0
+
+    @property
+    def scale(self) -> float:
+        """Our signal over theirs, each in units of its sky noise."""
+        return float(self.match.weights[0])
 
     def predict(self, window: Window) -> Prediction:
         """Return the prediction for a window and a `MARGIN`, of which half is of use."""
+        if self.pattern:
+            return self._verbatim(window)
         y, x = (np.arange(part.start - MARGIN, part.stop + MARGIN) for part in window)
-        places = (mesh.grid(y, x) + MARGIN for mesh in (self.registration.y, self.registration.x))
-        rest, noise, removed = resample(self.view.maps, *places)
-        parts, scale = _parts(self.stars[padded(window, MARGIN)], rest), self.weights[1]
-        return Prediction(
-            _weighted(parts, self.weights),
-            noise * scale**2,
-            _weighted(_roughness(parts), self.errors),
-            removed * scale,
-        )
+        places = (expand(mesh, y, x) + MARGIN for mesh in (self.registration.y, self.registration.x))
+        rest, noise, removed = resample(self.view.rest, self.view.noise, self.view.removed, *places)
+        stars = self.stars[padded(window, MARGIN)]
+        parts = _parts(stars, rest)
+        light = weighted(parts, self.match.weights)
+        mismatch = weighted(_roughness(stars, parts), self.match.errors)
+        # Filtering has left about half of the noise as smooth as the light.
+        noise *= self.scale**2
+        mismatch += np.where(is_missing(noise), 0, noise) * T.get("nt", 0.5)
+        return Prediction(light, noise * T.get("nw", 0.5), mismatch, removed * self.scale)
+
+    def _verbatim(self, window: Window) -> Prediction:
+        """Predict each pixel from the same one, with its dark current and its noise."""
+        view, around = self.view, padded(window, MARGIN)
+        light, variance, removed = view.light[around], view.variance[around], view.removed[around]
+        # A fill lacks the pattern, which then counts as noise on both sides.
+        common = self.pattern * np.minimum(variance, 1)
+        noise = variance + np.where(removed > 0, common, -common)
+        parts = _parts(0 * light, view.rest[around])
+        mismatch = weighted(_roughness(self.stars[around], parts), self.match.errors)
+        return Prediction(light * self.scale, noise * self.scale**2, mismatch * T.get("vm", 1), removed * self.scale)
 
 
-def _weighted(images: list[Array], weights: Array) -> Array:
-    total = images[0] * weights[0]
-    for image, weight in zip(images[1:], weights[1:], strict=True):
-        total += image * weight
-    return total
+def _squares(places: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
+    """Return the rows and columns of squares about some peaks, one square above another."""
+    places = places[inside(places, shape, -1)]
+    # Most are among the brightest, which show the errors, and a few are faint.
+    ranks = np.linspace(0, 1, _SAMPLES, endpoint=False) ** 2 * min(len(places), 4 * _SAMPLES)
+    places = places[np.unique(ranks.astype(int))[: len(places)]].round()[:, None, None]
+    steps = np.arange(1 - MARGIN, MARGIN)
+    places = (places + steps + 1j * steps[:, None]).reshape(-1, len(steps))
+    return places.imag.astype(np.intp), places.real.astype(np.intp)
+
+
+def _cores(images: Sequence[Array]) -> Array:
+    """Return the middle of each square, with the axes image, square and pixel."""
+    side, core = 2 * MARGIN - 1, slice(MARGIN - 1 - _RADIUS, MARGIN + _RADIUS)
+    squares = np.array([image.reshape(-1, side, side)[:, core, core] for image in images], float)
+    return squares.reshape(len(images), -1, (2 * _RADIUS + 1) ** 2)
+
+
+def _pattern(ours: View, theirs: View, scale: float) -> float:
+    """Return the share of the sky's variance that recurs, if subtracting it lowers the noise."""
+    if ours.plane.shape != theirs.plane.shape:
+        return 0.0
+    step = max(len(ours.light) // 128, 1)
+    own, other = (np.diff(view.light[::step], axis=1) for view in (ours, theirs))
+    known = ~is_missing(ours.variance[::step, 1:] + theirs.variance[::step, 1:])
+    if not known.any():
+        return 0.0
+    before, after = (np.median(abs(image[known])) for image in (own, own - scale * other))
+    return float(min(1 - (after / before) ** 2 / (1 + scale**2), 0.95)) if after < before else 0.0
 
 
 def make_reference(ours: View, theirs: View, registration: Registration) -> Reference:
@@ -85,102 +131,22 @@ def make_reference(ours: View, theirs: View, registration: Registration) -> Refe
     stars = Stars(places.imag, places.real, theirs.stars.flux)[inside(places, shape, MARGIN)]
     drawn = draw_stars(stars, search.model.psf, shape, MARGIN)
 
-    places = registration.inverse(
-        theirs.peaks[1, : 20 * _SAMPLES] + 1j * theirs.peaks[0, : 20 * _SAMPLES]
-    )
-    places = places[inside(places, shape, -1)]
-    places = places[
-        np.unique(
-            (
-                np.linspace(0, 1, _SAMPLES, endpoint=False) ** 2 * min(len(places), 4 * _SAMPLES)
-            ).astype(int)
-        )[: len(places)]
-    ]
-    steps = np.arange(1 - MARGIN, MARGIN)
-    y, x = np.broadcast_arrays(
-        np.rint(places.imag).astype(np.intp)[:, None, None] + steps[:, None],
-        np.rint(places.real).astype(np.intp)[:, None, None] + steps,
-    )
     # Where the sky sets the noise, the light in sigma goes as the noise in electrons.
     scale = search.exposure.electrons / theirs.plane.search.exposure.electrons
-    weights = np.array([scale, scale, *[0] * 7])
-    errors = scale**2 * np.array([0.3, 0.3, 1, 1]) ** 2
-    if len(places) >= 3:
-        y, x = y.reshape(-1, len(steps)), x.reshape(-1, len(steps))
-        there = registration(x + 1j * y) + MARGIN * (1 + 1j)
-        rest, noise, removed = resample(theirs.maps, there.imag, there.real)
-        at = y + MARGIN, x + MARGIN
+    match = Match(np.array([scale, 0, 0, 0, 0]), (scale * np.array([0.3, 0.3, 1, 1])) ** 2)
+    own, others = ours.peaks, theirs.peaks
+    if len(own) and len(others):
+        own = own[pair_up(registration(own), others)[0]]
+    y, x = _squares(own[: len(others)], shape)
+    if len(y):
+        there, at = registration(x + 1j * y) + MARGIN * (1 + 1j), (y + MARGIN, x + MARGIN)
+        rest, noise, removed = resample(theirs.rest, theirs.noise, theirs.removed, there.imag, there.real)
+        spoilt = widen((removed > 0) | is_missing(noise), 1) | (ours.removed[at] > 0)
+        given = ours.light[at], np.where(spoilt, UNKNOWN, ours.variance[at]), np.where(spoilt, 0, noise)
         parts = _parts(drawn[at], rest)
-        spoilt = widen((removed > 0) | ~(noise < UNKNOWN / 1e9), 1) | (ours.removed[at] > 0)
-        images = [
-            ours.light[at],
-            np.where(spoilt, UNKNOWN, ours.variance[at]),
-            np.where(spoilt, 0, noise),
-        ]
-        core = slice(MARGIN - 1 - _RADIUS, MARGIN + _RADIUS)
-        samples = np.array(
-            [
-                i.reshape(len(places), len(steps), -1)[:, core, core]
-                for i in (*images, *parts, *_roughness(parts))
-            ],
-            float,
-        ).reshape(-1, len(places), (2 * _RADIUS + 1) ** 2)
-        weights, errors = _calibrate(*samples[:3], samples[3:-4], samples[-4:], weights, errors)
+        match = fit_match(*_cores(given), _cores(parts), _cores(_roughness(drawn[at], parts)), match) or match
     if T.get("v"):
-        print(len(places), weights.round(2), np.sqrt(errors).round(3))
-    return Reference(theirs, registration, drawn, weights.astype("f4"), errors.astype("f4"))
-
-
-def _calibrate(
-    light: Array,
-    variance: Array,
-    noise: Array,
-    parts: Array,
-    rough: Array,
-    weights: Array,
-    errors: Array,
-) -> tuple[Array, Array]:
-    """Fit the weights of the parts and of the errors, robustly. Axes are part, square, pixel."""
-    known = variance < UNKNOWN / 2
-
-    def levelled(images: Array, weight: Array) -> Array:
-        return images - (images * weight).sum(-1, keepdims=True) / (
-            weight.sum(-1, keepdims=True) + 1e-30
-        )
-
-    # The throughput is the median over the squares, which a variable star does not move.
-    whole = levelled(parts[0] + parts[1], known) * known
-    wide = whole.clip(0) ** 0.5
-    ratios = (levelled(light, known) * (wide - levelled(wide, known) * 0) * known).sum(1) / (
-        (whole * wide).sum(1) + 1e-30
-    )
-    scale = np.median(ratios)
-    if not (scale > 0 and (abs(np.log(ratios.clip(1e-30) / scale)) < 0.5).sum() >= 3):
-        return weights, errors
-    prior, least = weights * scale / weights[0], errors * (scale / weights[0]) ** 2
-    weights, errors, square = prior, least, np.zeros(light.shape)
-    for _ in range(5):
-        base = variance + noise * weights[1] ** 2
-        spread = base + np.tensordot(errors, rough, 1)
-        share = np.minimum(1, 2 / ((square * rough[1]).sum(1) / (rough[1].sum(1) + 1e-30) + 1e-9))[
-            :, None
-        ]
-        weight = share / spread / (1 + square / 4)
-        design, target = levelled(parts, weight), levelled(light, weight)
-        flat, stiffness = design.reshape(len(parts), -1), np.eye(len(parts)) * (3 / scale) ** 2
-        weighted = flat * weight.ravel()
-        weights = np.linalg.solve(
-            weighted @ flat.T + stiffness, weighted @ target.ravel() + stiffness @ prior
-        )
-        excess = (target - np.tensordot(weights, design, 1)) ** 2
-        for _ in range(2):
-            spread = base + np.tensordot(errors, rough, 1)
-            square = excess / spread * known
-            good = known & (square < 16) & (np.tensordot(least, rough, 1) > base)
-            if good.any():
-                errors = optimize.nnls(
-                    (rough[:, good] / spread[good]).T,
-                    (np.minimum(excess, 4 * spread) * 1.08 - base)[good] / spread[good],
-                )[0]
-            errors = errors + least / len(light) ** 1.5
-    return weights, errors
+        print(len(y) // 31, match.weights.round(2), np.sqrt(match.errors).round(3))
+    match.errors[2] += (T.get("fl", 0.5) * match.weights[0]) ** 2
+    pattern = _pattern(ours, theirs, match.weights[0]) if registration.shared else 0.0
+    return Reference(theirs, registration, drawn, match, pattern)

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from astropy.wcs import WCS
 from scipy import fft
 
 from .._arrays import Array
 from .._measure.mesh import Mesh
 from . import matching
-from .view import MARGIN, View
+from .view import MARGIN, Plane, View
 
 # A function of our places that returns theirs, as x + iy.
 Guess = Callable[[Array], Array]
@@ -19,8 +20,12 @@ _SPACING = 32
 _MOST = 400
 # How far a header's pointing may be off, in pixels, if only a few stars are there to show it.
 _POINTING = 10.0
-# A polynomial gets a term for each so many stars.
-_STARS_PER_TERM = 5
+# The stars needed for a shift, for a turn and a scale too, for a shear, and for a quadratic.
+_STARS_FOR_TERMS = {1: 1, 2: 5, 3: 15, 6: 60}
+# More terms are taken if they cut the scatter to this share, but not those that the stars' places
+# hardly constrain, as when they lie in a line.
+_BETTER, _SINGULAR = 0.8, 0.02
+_ROUNDS = 4
 # With this many peaks in common ground, two exposures of one field would have matched.
 _PLENTY = 12
 # Correlations over this are not chance.
@@ -33,18 +38,16 @@ class Registration:
 
     y: Mesh
     x: Mesh
-    # Whether the light itself has confirmed it, and not only the headers.
-    checked: bool = True
 
     @classmethod
-    def of(cls, guess: Guess, shape: tuple[int, int], checked: bool = True) -> "Registration":
+    def of(cls, guess: Guess, shape: tuple[int, int]) -> "Registration":
         """Tabulate a mapping."""
         counts = [max(length // _SPACING, 2) for length in shape]
         y, x = (
             (np.arange(n) + 0.5) * size / n - 0.5 for n, size in zip(counts, shape, strict=True)
         )
         places = guess((x + 1j * y[:, None]).ravel()).reshape(counts)
-        return cls(Mesh(places.imag, shape, True), Mesh(places.real, shape, True), checked)
+        return cls(Mesh(places.imag, shape, True), Mesh(places.real, shape, True))
 
     def __call__(self, places: Array) -> Array:
         """Return their places for some of ours."""
@@ -62,6 +65,13 @@ class Registration:
             result += step / (along.conj() * up).imag
         return result
 
+    @property
+    def shared(self) -> bool:
+        """Whether each pixel sees the same sky in both, to within half its width."""
+        height, width = self.y.shape
+        corners = np.array([0, width, 1j * height, width + 1j * height])
+        return bool(abs(self(corners) - corners).max() < 0.5)
+
     def overlap(self, shape: tuple[int, int]) -> float:
         """Return the share of our pixels that lie in their frame."""
         return float(inside(self.x.values + 1j * self.y.values, shape).mean())
@@ -78,7 +88,7 @@ def _landmarks(view: View) -> Array:
     if len(view.stars):
         stars = view.stars[np.argsort(-view.stars.flux, kind="stable")[:_MOST]]
         return stars.x + 1j * stars.y
-    y, x = view.peaks[:, :_MOST]
+    y, x = (axis[:_MOST].astype(np.intp) for axis in (view.peaks.imag, view.peaks.real))
     steps = np.arange(-1, 2)
     light = view.light[
         y[:, None, None] + MARGIN + steps[:, None], x[:, None, None] + MARGIN + steps
@@ -87,24 +97,39 @@ def _landmarks(view: View) -> Array:
     return x + 1j * y + (light * (steps + 1j * steps[:, None])).sum((1, 2)) / light.sum((1, 2))
 
 
+def _correction(basis: Array, miss: Array) -> Array:
+    """Return the robust fit with the fewest terms that more would not clearly better."""
+    best, lowest = np.zeros(basis.shape[1], complex), np.inf
+    for count, needed in _STARS_FOR_TERMS.items():
+        if len(miss) < needed:
+            break
+        left = miss
+        for _ in range(_ROUNDS):
+            weight = 1 / np.hypot(np.median(abs(left)) + 1e-3, abs(left))
+            fit = np.linalg.lstsq(basis[:, :count] * weight[:, None], miss * weight, _SINGULAR)[0]
+            left = miss - basis[:, :count] @ fit
+        if (scatter := np.median(abs(left))) < _BETTER * lowest:
+            best[:count], lowest = fit, scatter
+    return best
+
+
 def _refined(guess: Guess, ours: Array, moved: Array, theirs: Array, size: float) -> Guess:
     """Correct a mapping by a polynomial, of as high an order as the matched stars bear."""
 
+    middle = guess(ours).mean()
+
     def terms(places: Array) -> Array:
-        z = places / size
+        z = (guess(places) - middle) / size
         return np.stack([z**0, z, z.conj(), z**2, abs(z) ** 2, z.conj() ** 2], -1)
 
-    start, basis = guess(ours), terms(ours)
-    # What took the guess to the match is linear, whether or not the stars could measure that.
-    solution = np.zeros(6, complex)
-    linear = 1 if np.allclose(moved - start, (moved - start)[0]) else 3
-    solution[:linear] = np.linalg.lstsq(basis[:, :linear], moved - start)[0]
-    for scatter in matching.RADIUS * 0.6 ** np.arange(5):
+    start, basis, solution = guess(ours), terms(ours), np.zeros(6, complex)
+    if np.ptp(abs(moved - start - (moved - start)[0])) > 1e-6:
+        solution[:3] = np.linalg.lstsq(basis[:, :3], moved - start)[0]
+    solution[0] += np.mean(moved - start - basis @ solution)
+    # Each round reaches further from where the match was made.
+    for _ in range(_ROUNDS):
         own, other = matching.pair_up(start + basis @ solution, theirs)
-        miss = theirs[other] - start[own] - basis[own] @ solution
-        count = max(n for n in (1, 3, 6) if n == 1 or len(own) >= _STARS_PER_TERM * n * (n // 3))
-        weight = 1 / np.hypot(scatter, abs(miss))
-        solution[:count] += np.linalg.lstsq(basis[own, :count] * weight[:, None], miss * weight)[0]
+        solution += _correction(basis[own], theirs[other] - start[own] - basis[own] @ solution)
     return lambda places: guess(places) + terms(places) @ solution
 
 
@@ -114,7 +139,7 @@ def _by_correlation(ours: View, theirs: View) -> complex | None:
         fft.next_fast_len(n, real=True) for n in np.maximum(ours.light.shape, theirs.light.shape)
     ]
     # The root keeps one bright feature, or one hit that was missed, from deciding it.
-    images = [np.sqrt(np.maximum(view.maps[0] - 1, 0)) for view in (ours, theirs)]
+    images = [np.sqrt(np.maximum(view.rest - 1, 0)) for view in (ours, theirs)]
     first, second = (fft.rfft2(image, size) for image in images)
     y, x = np.ix_(np.fft.fftfreq(size[0]).astype("f4"), np.fft.rfftfreq(size[1]).astype("f4"))
     sharp = (y**2 + x**2) / (y**2 + x**2 + np.float32(0.03**2))
@@ -131,26 +156,59 @@ def _by_correlation(ours: View, theirs: View) -> complex | None:
     return complex(*shift)
 
 
-def register(ours: View, theirs: View, headers: Guess | None) -> Registration | None:
-    """Return the registration that the light shows, or None if the two have nothing in common."""
+def _by_stars(ours: View, theirs: View, stated: Registration | None) -> Registration | None:
+    """Correct the headers' pointing; failing that, seek any turn and scale, and then any shift."""
     shape, other = ours.plane.shape, theirs.plane.shape
     own, others, area = _landmarks(ours), _landmarks(theirs), float(np.prod(other))
-    spectrum = ours.plane.search.model.kind == "spectrum"
-    stated = Registration.of(headers, shape, checked=False) if headers and not spectrum else None
-    if stated and not np.isfinite([stated.y.values, stated.x.values]).all():
-        stated = None
     guess: Guess = stated or (lambda places: places)
-    if len(own) and len(others) and not spectrum:
-        near = own[inside(guess(own), other, _POINTING)]
-        for places, moved in (
-            (near, lambda: matching.by_shift(guess(near), others, area, _POINTING)),
-            (own, lambda: matching.by_triangles(guess(own), others, area)),
-            (own, lambda: matching.by_shift(guess(own), others, area, np.inf)),
-        ):
-            if (found := moved()) is not None:
-                return Registration.of(_refined(guess, places, found, others, max(shape)), shape)
-    if stated:
+    places = own[inside(guess(own), other, _POINTING)]
+    moved = matching.by_shift(guess(places), others, area, _POINTING)
+    if moved is None:
+        places, moved = own, matching.by_triangles(guess(own), others, area)
+    if moved is None:
+        moved = matching.by_shift(guess(own), others, area, np.inf)
+    if moved is not None:
+        return Registration.of(_refined(guess, places, moved, others, max(shape) / 2), shape)
+    if stated and stated.overlap(other):
         common = inside(stated(own), other).sum(), inside(stated.inverse(others), shape).sum()
-        return stated if min(common) < _PLENTY and stated.overlap(other) else None
+        return stated if min(common) < _PLENTY else None
+    return None
+
+
+def _same_setup(ours: View, theirs: View) -> bool:
+    """Tell whether two spectra have their lines and traces on the same pixels."""
+    if ours.ridges is None or theirs.ridges is None or ours.plane.shape != theirs.plane.shape:
+        return False
+    samples = [np.arcsinh(view.ridges.light[::3, ::3]).ravel() for view in (ours, theirs)]
+    return bool(np.corrcoef(samples)[0, 1] > _ALIKE)
+
+
+def register(ours: View, theirs: View, stated: Registration | None) -> Registration | None:
+    """Return the registration that the light shows, or None if the two have nothing in common."""
+    found = _by_stars(ours, theirs, stated) if ours.ridges is None else None
+    if found or stated:
+        return found
     shift = _by_correlation(ours, theirs)
-    return None if shift is None else Registration.of(lambda places: places + shift, shape)
+    if shift is None and not _same_setup(ours, theirs):
+        return None
+    return Registration.of(lambda places: places + (shift or 0), ours.plane.shape)
+
+
+def from_headers(ours: WCS | None, theirs: WCS | None, plane: Plane) -> Registration | None:
+    """Return the registration of a plane with the same one of another frame, if headers give it."""
+    if ours is None or theirs is None or plane.search.model.kind == "spectrum":
+        return None
+    if not all(isinstance(wcs, WCS) and wcs.has_celestial for wcs in (ours, theirs)):
+        return None
+    first, second = (wcs if wcs.naxis == 2 else wcs.celestial for wcs in (ours, theirs))
+    if first.wcs.lngtyp != second.wcs.lngtyp:
+        return None
+
+    def guess(places: Array) -> Array:
+        places = places * plane.step + plane.corner
+        sky = first.all_pix2world(places.real, places.imag, 0)
+        x, y = second.all_world2pix(*sky[:: 1 if first.wcs.lng == second.wcs.lng else -1], 0, quiet=True)
+        return (x + 1j * y - plane.corner) / plane.step
+
+    stated = Registration.of(guess, plane.shape)
+    return stated if np.isfinite([stated.y.values, stated.x.values]).all() else None

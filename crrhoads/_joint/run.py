@@ -1,26 +1,29 @@
 """From several exposures of one field to the hits in each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import islice
 
 import numpy as np
 from astropy.wcs import WCS
 
-from .._arrays import Array
+from .._arrays import Array, among
 from .._detect.hits import Doubts, Hits
 from .._detect.options import Options
 from .._detect.outcome import Outcome
+from .._detect.repair import fill_pixels
 from .._detect.run import run, search_planes
 from .._measure.frame import Camera, Frame
 from .guide import make_guide
-from .reference import make_reference
-from .register import Guess, register
+from .hot import find_hot, flat_index, with_hot
+from .reference import Reference, make_reference
+from .register import Registration, from_headers, register
 from .view import Plane, T, View, make_view
 
 # An exposure is predicted from at most this many others, out of at most this many that are tried.
-_REFERENCES, _TRIED = T.get("refs", 3), 6
-UNREGISTERED = (
+_REFERENCES, _TRIED = 3, 6
+_UNREGISTERED = (
     "This exposure could not be registered with any other, so it was cleaned alone. Check that "
     "they show the same field, and that any WCS is right."
 )
@@ -40,97 +43,106 @@ def run_joint(members: Sequence[Member], options: Options) -> list[Outcome]:
     if options.method == "paper":
         raise ValueError("method='paper' cleans one exposure at a time; omit it to clean jointly.")
     alone = [run(member.frame, member.camera, options) for member in members]
-
-    @lru_cache(_REFERENCES + 2)
-    def views(number: int) -> list[View]:
-        return [make_view(plane) for plane in _planes(alone[number])]
-
     with np.errstate(all="ignore"):
-        return [_together(number, members, alone, views) for number in range(len(members))]
+        hot = find_hot(alone)
+        planes = [_planes(outcome, hot[outcome.frame.data.shape]) for outcome in alone]
+
+        # Neighbours in the list are the likeliest references, so few views are made twice.
+        @lru_cache(_REFERENCES + 2)
+        def views(number: int) -> list[View]:
+            return [make_view(plane) for plane in planes[number]]
+
+        results = []
+        for number, first in enumerate(alone):
+            result = first
+            if planes[number]:
+                others = _candidates(number, members, planes)
+                result = _together(first, views(number), _references(number, others, views))
+            results.append(_with_hot_repaired(result, first, hot[first.frame.data.shape]))
+    return results
 
 
-def _planes(outcome: Outcome) -> list[Plane]:
-    planes = []
-    for search, rows, y, x in outcome.split(outcome.y, outcome.x):
-        residual = search.exposure.residual
+def _planes(outcome: Outcome, hot: Array) -> list[Plane]:
+    """Return the planes of a frame, or none if it has no light to compare."""
+    if not outcome.iterations or outcome.search.model.kind == "dark":
+        return []
+    planes, step, is_hot = [], outcome.step, among(flat_index(outcome), hot)
+    for number, (search, rows, y, x) in enumerate(outcome.split(outcome.y, outcome.x)):
+        residual, corner = search.exposure.residual, complex(number % step, number // step)
         fill = (outcome.fill[rows] - residual.background(y, x)) / residual.scale
-        planes.append(Plane(search, y, x, fill, outcome.error[rows] / residual.scale))
-    return planes
+        error = outcome.error[rows] / residual.scale
+        planes.append(Plane(search, y, x, fill, error, is_hot[rows], step, corner))
+    return planes if all(search.possible for search in outcome.searches) else []
 
 
-def _lit(outcome: Outcome) -> bool:
-    return outcome.iterations > 0 and all(
-        s.possible and s.model.kind != "dark" for s in outcome.searches
-    )
+def _candidates(
+    number: int, members: Sequence[Member], planes: Sequence[list[Plane]]
+) -> Iterator[tuple[int, list[Registration | None]]]:
+    """Yield the other exposures, nearest first, and last those that the headers put elsewhere."""
+    own, elsewhere = planes[number], []
+    for other in sorted(range(len(members)), key=lambda other: abs(other - number))[1:]:
+        if len(planes[other]) != len(own):
+            continue
+        stated = [from_headers(members[number].wcs, members[other].wcs, plane) for plane in own]
+        if stated[0] and not stated[0].overlap(planes[other][0].shape):
+            elsewhere.append((other, stated))
+        else:
+            yield other, stated
+    yield from elsewhere
 
 
-def _headers(ours: WCS | None, theirs: WCS | None, step: int, plane: int) -> Guess | None:
-    """Return the mapping between two planes that the headers give."""
-    if ours is None or theirs is None or not (ours.has_celestial and theirs.has_celestial):
-        return None
-    corner = complex(plane % step, plane // step)
-
-    def guess(places: Array) -> Array:
-        places = places * step + corner
-        x, y = theirs.world_to_pixel(ours.pixel_to_world(places.real, places.imag))
-        return (x + 1j * y - corner) / step
-
-    return guess
-
-
-def _together(
+def _references(
     number: int,
-    members: Sequence[Member],
-    alone: Sequence[Outcome],
+    candidates: Iterator[tuple[int, list[Registration | None]]],
     views: Callable[[int], list[View]],
-) -> Outcome:
-    first = alone[number]
-    if not _lit(first):
-        return first
-    others = [
-        n
-        for n, other in enumerate(alone)
-        if n != number and _lit(other) and other.step == first.step
-    ]
-    others.sort(key=lambda other: abs(other - number))
-    own = views(number)
-    references: list[list] = []
-    for other in others[:_TRIED]:
-        if len(references) == _REFERENCES:
+) -> list[list[Reference]]:
+    """Return, for some exposures that can be registered, a reference for each plane."""
+    own, references = views(number), []
+    for other, stated in islice(candidates, _TRIED):
+        pairs = list(zip(own, views(other), strict=True))
+        found = [register(*pair, guess) for pair, guess in zip(pairs, stated, strict=True)]
+        made = [make_reference(*pair, to) for pair, to in zip(pairs, found, strict=True) if to]
+        if len(made) == len(own):
+            references.append(made)
+        if len(references) == T.get("refs", _REFERENCES):
             break
-        found = []
-        for plane, (ours, theirs) in enumerate(zip(own, views(other), strict=True)):
-            headers = _headers(members[number].wcs, members[other].wcs, first.step, plane)
-            if registration := register(ours, theirs, headers):
-                found.append(make_reference(ours, theirs, registration))
-        if len(found) == len(own):
-            references.append(found)
+    return references
+
+
+def _together(first: Outcome, views: list[View], references: list[list[Reference]]) -> Outcome:
+    """Search again, and take that result wherever the other exposures had a say."""
     if not references:
-        return replace(first, cautions=(*first.cautions, UNREGISTERED))
-    guides = [make_guide(view, some) for view, *some in zip(own, *references, strict=True)]
+        return replace(first, cautions=(*first.cautions, _UNREGISTERED))
+    guides = [make_guide(view, some) for view, *some in zip(views, *references, strict=True)]
     searches = [
         replace(search, model=replace(search.model, guide=guide))
         for search, guide in zip(first.searches, guides, strict=True)
     ]
-    second = search_planes(first.frame, searches)
-    planes = iter(guides)
-    informed = first.image(lambda *_: next(planes).informed)
-    if T.get("keep"):
-        KEEP.append((first, guides[0]))
-    return _merged(first, second, informed)
-
+    second, remaining = search_planes(first.frame, searches), iter(guides)
+    informed = first.image(lambda *_: next(remaining).informed)
+    if T.get("keep"): KEEP.append((first, guides[0]))
+    hits, doubts = [], []
+    for outcome, wanted in ((first, False), (second, True)):
+        hits.append(_hits(outcome)[informed[outcome.y, outcome.x] == wanted])
+        doubts.append(outcome.doubtful[informed[outcome.doubtful.y, outcome.doubtful.x] == wanted])
+    return replace(_holding(first, hits), doubtful=Doubts.join(doubts), references=len(references))
 
 KEEP = []
 
+def _with_hot_repaired(outcome: Outcome, first: Outcome, hot: Array) -> Outcome:
+    """Add the hot pixels that this exposure's own search has left in."""
+    y, x = np.divmod(hot[~among(hot, flat_index(outcome))], outcome.frame.data.shape[1])
+    fill, error = fill_pixels(first, y, x)
+    excess = outcome.frame.sample(y, x, outcome.frame.data) - fill
+    missed = Hits(y, x, fill, error, excess / np.hypot(error, outcome.sky_at(y, x)[1]))
+    # A pixel that is hot only now and then is left alone while it is not.
+    return with_hot(_holding(outcome, [_hits(outcome), missed[missed.significance > outcome.sigclip / 2]]), hot)
 
-def _merged(first: Outcome, second: Outcome, informed: Array) -> Outcome:
-    """Take the second result where the others had a say, and the first elsewhere."""
-    hits, doubts = [], []
-    for outcome, wanted in ((first, False), (second, True)):
-        own = Hits(outcome.y, outcome.x, outcome.fill, outcome.error, outcome.significance)
-        hits.append(own[informed[own.y, own.x] == wanted])
-        y, x = outcome.doubtful.y, outcome.doubtful.x
-        doubts.append(outcome.doubtful[informed[y, x] == wanted])
-    joined = Hits.join(hits).distinct(informed.shape[1])
-    values = first.frame.data[joined.y, joined.x].astype(float)
-    return replace(first, **vars(joined), values=values, doubtful=Doubts.join(doubts))
+
+def _hits(outcome: Outcome) -> Hits:
+    return Hits(outcome.y, outcome.x, outcome.fill, outcome.error, outcome.significance)
+
+
+def _holding(outcome: Outcome, parts: list[Hits]) -> Outcome:
+    hits = Hits.join(parts).distinct(outcome.frame.data.shape[1])
+    return replace(outcome, **vars(hits), values=outcome.frame.data[hits.y, hits.x].astype(float))

@@ -1,29 +1,30 @@
 """What one exposure, cleaned alone, has to tell the others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._arrays import Array, in_parallel
 from .._detect.candidates import flag_dead
+from .._detect.guide import Expected, Guide
 from .._detect.search import Search
+from .._detect.spectrum.light import SpectrumGuide
 from .._measure.mesh import Window
 from .._measure.pixels import tiles
 from .filters import blur, widen
 from .stars import Stars, draw_stars, fit_stars
+import json, os
+T = json.loads(os.environ.get("J", "{}"))
 
 # The maps reach this many pixels beyond the frame, which is as far as any filter or star does.
 MARGIN = 16
+INSIDE = np.s_[MARGIN:-MARGIN, MARGIN:-MARGIN]
 # The variance of a pixel that holds no measurement.
 UNKNOWN = np.float32(1e20)
-# The variance of white noise in the two finest bands of `bands`, and in what they leave.
-_NOISE = 0.641, 0.072, 0.030
-# A peak counts from this many sigma of the band that it stands out in.
+# The variance of white noise in the two finest of the `bands`, and in what they leave.
+_FINE, _COARSE, _SMOOTH = 0.641, 0.072, 0.030
+# A peak counts from this many sigma; noise gives about ten in a megapixel.
 _PEAK = 4.0
-import json
-import os
-
-T = json.loads(os.environ.get("J", "{}"))
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,10 @@ class Plane:
     x: Array
     fill: Array
     error: Array
+    hot: Array
+    # Its pixels in the frame are this far apart, starting from this x + iy.
+    step: int
+    corner: complex
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -44,28 +49,33 @@ class Plane:
 
 @dataclass(frozen=True)
 class View:
-    """Maps with a `MARGIN`, in units of the sky noise, less what the plane's own guide predicts."""
+    """Maps with a `MARGIN`, in units of the sky noise."""
 
     plane: Plane
+    # A spectrum's own model, with no margin. The other maps hold what it leaves.
+    ridges: Expected | None
     # The cleaned pixels and their variance.
     light: Array
     variance: Array
-    # The point sources, and the brightest peaks of any shape.
-    stars: Stars
+    # The charge that was taken for hits, hot pixels aside.
+    removed: Array
+    # The places of all peaks as x + iy, the highest first, and the stars fitted to them.
     peaks: Array
-    # The light less the stars and the noise, the variance of that, and the charge taken out.
-    maps: Array
-
-    @property
-    def removed(self) -> Array:
-        """The charge that was taken for hits."""
-        return self.maps[2]
+    stars: Stars
+    # The light less the stars and the noise, and the variance of that light with the stars.
+    rest: Array
+    noise: Array
 
 
 def padded(window: Window, halo: int = 0) -> Window:
     """Return where a window of the frame, with a halo, lies in the maps."""
     rows, columns = (slice(p.start + MARGIN - halo, p.stop + MARGIN + halo) for p in window)
     return rows, columns
+
+
+def is_missing(variance: Array) -> Array:
+    """Tell where a variance, even an interpolated one, draws on a pixel with no measurement."""
+    return ~(variance < UNKNOWN / 1e6)
 
 
 def bands(image: Array) -> tuple[Array, Array, Array]:
@@ -75,70 +85,106 @@ def bands(image: Array) -> tuple[Array, Array, Array]:
     return image - once, once - twice, twice
 
 
-def make_view(plane: Plane) -> View:
-    """Read a plane, and split its light into stars and the rest."""
-    search, shape = plane.search, plane.shape
-    residual, model, workers = search.exposure.residual, search.model, search.options.workers
-    size = np.add(shape, 2 * MARGIN)
-    light, variance, maps = np.zeros(size, "f4"), np.full(size, UNKNOWN), np.zeros((3, *size), "f4")
-    maps[1], inside = UNKNOWN, np.s_[MARGIN:-MARGIN, MARGIN:-MARGIN]
+def _ridges(plane: Plane) -> Expected | None:
+    """Return a spectrum's model, made again without the hits."""
+    guide: Guide | None = plane.search.model.guide
+    if guide is None:
+        return None
+    if isinstance(guide, SpectrumGuide) and T.get("again", 1):
+        frame = guide.residual.frame
+        mask = np.zeros(plane.shape, bool) if frame.mask is None else frame.mask.copy()
+        mask[plane.y, plane.x] = True
+        guide = replace(guide, residual=replace(guide.residual, frame=replace(frame, mask=mask)))
+    maps = np.empty((4, *plane.shape), np.float32)
+
+    def fill(window: Window) -> None:
+        for whole, part in zip(maps, guide(window, MARGIN), strict=True):
+            whole[window] = part[INSIDE]
+
+    in_parallel(fill, tiles(plane.shape), plane.search.options.workers)
+    return Expected(*maps)
+
+
+def _read(plane: Plane, ridges: Expected | None) -> tuple[Array, Array, Array]:
+    """Return the cleaned light, its variance, and the charge that was removed."""
+    residual, size = plane.search.exposure.residual, np.add(plane.shape, 2 * MARGIN)
+    light, variance, removed = np.zeros(size, "f4"), np.full(size, UNKNOWN), np.zeros(size, "f4")
 
     def read(window: Window) -> None:
-        pixels, (rows, columns) = residual.read(window, MARGIN), window
+        pixels, (rows, columns), here = residual.read(window, MARGIN), window, padded(window)
         flag_dead(pixels, np.zeros(pixels.value.shape, np.uint8))
-        value, here = pixels.value[inside], padded(window)
         own = np.arange(*np.searchsorted(plane.y, [rows.start, rows.stop]))
         own = own[(plane.x[own] >= columns.start) & (plane.x[own] < columns.stop)]
-        hits = plane.y[own] - rows.start, plane.x[own] - columns.start
-        maps[2][here][hits] = np.fmax(value[hits] - plane.fill[own], 0)
+        value, hits = pixels.value[INSIDE], (plane.y[own] - rows.start, plane.x[own] - columns.start)
+        removed[here][hits] = np.fmax(value[hits] - plane.fill[own], 0) * ~plane.hot[own]
         value[hits] = plane.fill[own]
-        noise = pixels.variance[inside] + np.float32(residual.poisson) * np.maximum(value, 0)
-        noise[hits] += np.square(plane.error[own])
-        if model.guide:
-            value -= model.guide(window, MARGIN).light[inside]
+        spread = pixels.variance[INSIDE] + np.float32(residual.poisson) * np.maximum(value, 0)
+        spread[hits] += np.square(plane.error[own])
+        if ridges:
+            value -= ridges.light[window]
         missing = np.isnan(value)
-        value[missing], noise[missing] = 0, UNKNOWN
-        light[here], variance[here] = value, noise
+        value[missing], spread[missing] = 0, UNKNOWN
+        light[here], variance[here] = value, spread
+
+    in_parallel(read, tiles(plane.shape), plane.search.options.workers)
+    return light, variance, removed
+
+
+def _peaks(plane: Plane, light: Array, variance: Array) -> Array:
+    """Return the rows and columns of the peaks, the highest first."""
+    sharp = plane.search.model.psf.sharpest.minor < 2
 
     def find(window: Window) -> Array:
         around = padded(window, MARGIN)
-        fine, coarse, _ = bands(light[around])
-        height = coarse + fine * np.float32(model.psf.sharpest.minor < 2) / 3
-        height_noise = np.float32(
-            _PEAK**2 * (_NOISE[1] * (3 if model.psf.sharpest.minor < 2 else 1))
-        )
-        top = (height == widen(height, 1)) & (
-            height * abs(height) > height_noise * variance[around]
-        )
-        y, x = np.nonzero(top[inside])
-        return np.array([y + window[0].start, x + window[1].start, height[inside][y, x]])
+        fine, height, _ = bands(light[around])
+        if sharp:
+            # This share of the finest band about matches the filter to an undersampled star.
+            height += fine / 3
+        least = _PEAK**2 * _COARSE * (3 if sharp else 1) * variance[around]
+        top = (height == widen(height, 1)) & (height * abs(height) > least)
+        y, x = np.nonzero(top[INSIDE])
+        return np.array([y + window[0].start, x + window[1].start, height[INSIDE][y, x]])
+
+    peaks = np.hstack(in_parallel(find, tiles(plane.shape), plane.search.options.workers))
+    return peaks[:2, np.argsort(-peaks[2], kind="stable")].astype(np.intp)
+
+
+def _denoised(light: Array, variance: Array, stars: Array) -> tuple[Array, Array]:
+    """Return a window less its stars and its noise, and the variance of that plus the stars."""
+    fine, coarse, rest = bands(light - stars)
+    missing, square = is_missing(variance), np.square(stars)
+    known = np.where(missing, 0, variance)
+    # A fitted star is about half as uncertain as one of its pixels.
+    share = _SMOOTH + square / (square + 4 * variance) * T.get("sn", 0.5)
+    for step, band, white in ((1, fine, _FINE), (2, coarse, _COARSE)):
+        # Wiener's factor, from the local power.
+        kept = np.maximum(1 - T.get("shr", 1.5) * white * known / (blur(np.square(band), step) + 1e-9), 0)
+        rest += kept * band
+        share += kept * (white * T.get("wn", 1.4))
+    return rest, np.where(missing, UNKNOWN, share * variance)
+
+
+def make_view(plane: Plane) -> View:
+    """Read a plane, and split its light into stars and the rest."""
+    model, ridges = plane.search.model, _ridges(plane)
+    light, variance, removed = _read(plane, ridges)
+    y, x = _peaks(plane, light, variance)
+    count = len(y) if ridges is None and model.psf.source != "fallback" else 0
+    stars = fit_stars(light, variance, y[:count], x[:count], model.psf, MARGIN)
+    drawn = draw_stars(stars, model.psf, plane.shape, MARGIN)
+    if count and T.get("more") and model.psf.sharpest.minor < 2:
+        left = light - drawn
+        j, i = _peaks(plane, left, variance + np.square(T["more"] * drawn))
+        more = fit_stars(left, variance + np.square(T["more"] * drawn), j, i, model.psf, MARGIN)
+        drawn += draw_stars(more, model.psf, plane.shape, MARGIN)
+        stars = Stars.join([stars, more])
+    rest, noise = np.zeros_like(light), np.full_like(light, UNKNOWN)
 
     def denoise(window: Window) -> None:
         around, here = padded(window, MARGIN), padded(window)
-        noise = variance[around]
-        *details, rest = bands(light[around] - drawn[around])
-        known = np.where(noise < UNKNOWN, noise, 0)
-        share = np.float32(_NOISE[2])
-        for step, (detail, white) in enumerate(zip(details, _NOISE, strict=False)):
-            power = blur(np.square(detail), 1 + step) + np.float32(1e-9)
-            kept = np.maximum(1 - np.float32(T.get("shr", 2) * white) * known / power, 0)
-            rest += kept * detail
-            share = share + kept * np.float32(white * T.get("wn", 1.4))
-        share = share + T.get("sn", 0.5) * drawn[around] ** 2 / (drawn[around] ** 2 + 4 * noise)
-        maps[0][here] = rest[inside]
-        maps[1][here] = np.where(noise < UNKNOWN, share * noise, UNKNOWN)[inside]
+        maps = _denoised(light[around], variance[around], drawn[around])
+        rest[here], noise[here] = (image[INSIDE] for image in maps)
 
-    windows = tiles(shape)
-    in_parallel(read, windows, workers)
-    peaks = np.hstack(in_parallel(find, windows, workers))
-    peaks = peaks[:2, np.argsort(-peaks[2], kind="stable")].astype(np.intp)
-    y, x = (
-        peaks
-        if model.kind == "image" and model.psf.source != "fallback" and T.get("stars", 1)
-        else peaks[:, :0]
-    )
-    stars = fit_stars(light, variance, y, x, model.psf, MARGIN)
-    drawn = draw_stars(stars, model.psf, shape, MARGIN)
-    in_parallel(denoise, windows, workers)
-    maps[1][plane.y + MARGIN, plane.x + MARGIN] += np.square(plane.error) * T.get("fe", 1)
-    return View(plane, light, variance, stars, peaks, maps)
+    in_parallel(denoise, tiles(plane.shape), plane.search.options.workers)
+    noise[plane.y + MARGIN, plane.x + MARGIN] += np.square(plane.error) * T.get("fe", 1)
+    return View(plane, ridges, light, variance, removed, x + 1j * y, stars, rest, noise)

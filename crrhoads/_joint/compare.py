@@ -1,0 +1,93 @@
+"""Holding another exposure's prediction against our own pixels, before it is believed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._measure.mesh import Mesh, Window
+from .filters import blur, expand, widen
+from .reference import Prediction, Reference
+from .view import MARGIN, T, View, is_missing, padded
+
+# The skies are compared in blocks of this side, at this many pixels along each.
+_BLOCK, _SAMPLES = 16, 5
+
+
+class Own(NamedTuple):
+    """Our own window: as it was cleaned alone, as it was read, and its variance."""
+
+    cleaned: Array
+    raw: Array
+    variance: Array
+    missing: Array
+
+    @classmethod
+    def of(cls, view: View, window: Window) -> "Own":
+        """Cut a window and a `MARGIN` from a view."""
+        around = padded(window, MARGIN)
+        light, variance = view.light[around].copy(), view.variance[around].copy()
+        return cls(light, light + view.removed[around], variance, is_missing(variance))
+
+
+def _level(own: Own, light: Array, missing: Array) -> None:
+    """Add to ``light`` the smooth difference that the two skies' meshes leave."""
+    counts = [length // _BLOCK for length in light.shape]
+    y, x = (
+        ((np.arange(_SAMPLES * count) + 0.5) * length / (_SAMPLES * count)).astype(np.intp)
+        for count, length in zip(counts, light.shape, strict=True)
+    )
+    at = y[:, None] * light.shape[1] + x
+    samples = (own.cleaned.take(at) - light.take(at)) * ~(missing.take(at) | own.missing.take(at))
+    blocks = samples.reshape(counts[0], _SAMPLES, -1, _SAMPLES).swapaxes(1, 2).reshape(*counts, -1)
+    level = np.sort(blocks, axis=-1)[..., _SAMPLES**2 // 2]
+    # The median's own error is 0.25 sigma.
+    level -= level.clip(-0.5, 0.5)
+    light += expand(Mesh(level, light.shape), *map(np.arange, light.shape))
+
+
+def _recurring(excess: Array, removed: Array, radius: int) -> Array:
+    """Return the flat indices at which the other's hits are matched by our excess."""
+    at = np.flatnonzero(removed > 0)
+    steps = np.arange(-radius, radius + 1)
+    around = at[:, None] + (steps[:, None] * removed.shape[1] + steps).ravel()
+    weights = np.exp(-(steps[:, None] ** 2 + steps**2) / 2).ravel().astype(np.float32)
+    ours, theirs = (image.take(around, mode="clip") for image in (excess, removed))
+    alike = T.get("alike", 0.8) if radius else T.get("alike0", 0.8)
+    return at[2 * (ours * theirs) @ weights > alike * (ours**2 + theirs**2) @ weights]
+
+
+def checked(own: Own, reference: Reference, window: Window, reach: int) -> tuple[Prediction, Array]:
+    """Return another exposure's prediction for a window, and where it is of use."""
+    light, noise, mismatch, removed = reference.predict(window)
+    missing = is_missing(noise)
+    noise[missing] = 0
+    _level(own, light, missing)
+    if T.get("neg", 1):
+        np.maximum(light, np.minimum(own.cleaned, 0) - T.get("ng", 1), out=light)
+
+    # What both took for a hit, at one place on the sky, is light.
+    shared = reference.registration.shared
+    again = _recurring(own.raw - light, removed, 0 if shared else 2)
+    if len(again):
+        mask = np.zeros(light.shape, bool)
+        mask.put(again, True)
+        restored = removed * (mask if shared else widen(mask, T.get("aw", 1)))
+        light += restored
+        removed -= restored
+        if shared:
+            noise += np.square(restored * T.get("as", 0.15)) + own.variance * mask * ~own.missing
+        else:
+            mismatch += blur(np.square(restored)) * T.get("am", 0.3)
+
+    # Hits only add charge, so where we have less than the prediction, the sky has changed.
+    scale = 1 / np.sqrt(own.variance + noise + mismatch)
+    lacking = blur(((own.raw - light) * scale).clip(None, 1)) < -T.get("con", 3)
+    useless = widen(missing, 1 if shared else 2) | widen(lacking, reach)
+    if useless.any():
+        # A source that has moved must not be cut in two.
+        unexplained = blur((own.cleaned - light) * scale) > T.get("hi", 1.5)
+        for _ in range(MARGIN // 2):
+            useless |= widen(useless, 1) & unexplained
+        useless |= widen(useless & unexplained, 1)
+    return Prediction(light, noise, mismatch, removed), ~useless

@@ -1,0 +1,45 @@
+"""Hot pixels: lone ones that are flagged at the same place on the detector, time after time."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Array, among
+from .._detect.outcome import Outcome
+
+# A hot pixel's neighbours hold under this share of what the sharpest star would give them,
+# and never over the second share of its own excess.
+_OF_A_STAR, _MOST = 0.6, 0.25
+
+
+def flat_index(outcome: Outcome) -> Array:
+    """Return the sorted flat indices of the flagged pixels."""
+    return outcome.y * outcome.frame.data.shape[1] + outcome.x
+
+
+def _lone(outcome: Outcome) -> Array:
+    """Tell which flagged pixels stand alone."""
+    frame, model = outcome.frame, outcome.search.model
+    dy, dx = outcome.step * np.array([[0, 0, 1, -1], [1, -1, 0, 0]])
+    beside = frame.sample(outcome.y[:, None] + dy, outcome.x[:, None] + dx, frame.data)
+    spill = np.nan_to_num(beside - outcome.fill[:, None]).mean(1)
+    star = 1 if model.kind == "dark" else model.psf.sharpest.falls[:2].mean()
+    return spill < min(_OF_A_STAR * star, _MOST) * (outcome.values - outcome.fill)
+
+
+def find_hot(outcomes: Sequence[Outcome]) -> dict[tuple[int, ...], Array]:
+    """Return, for each shape of frame, the pixels that are lone hits in most such frames."""
+    groups: dict[tuple[int, ...], list[Array]] = {}
+    for outcome in outcomes:
+        groups.setdefault(outcome.frame.data.shape, []).append(flat_index(outcome)[_lone(outcome)])
+    hot = {}
+    for shape, group in groups.items():
+        pixels, counts = np.unique(np.concatenate(group), return_counts=True)
+        hot[shape] = pixels[counts > max(len(group) / 2, 1)]
+    return hot
+
+
+def with_hot(outcome: Outcome, hot: Array) -> Outcome:
+    """Note which of the flagged pixels are hot."""
+    return replace(outcome, hot=among(flat_index(outcome), hot))
