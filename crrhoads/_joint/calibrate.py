@@ -63,7 +63,9 @@ def fit_match(
         design, target = _levelled(parts, weight), _levelled(light, weight)
         flat = design.reshape(len(parts), -1)
         pull = flat * weight.ravel()
-        weights = np.linalg.solve(pull @ flat.T + stiffness, pull @ target.ravel() + stiffness @ start)
+        weights = np.linalg.solve(
+            pull @ flat.T + stiffness, pull @ target.ravel() + stiffness @ start
+        )
         excess = (target - np.tensordot(weights, design, 1)) ** 2
         telling = known & (np.tensordot(cautious, rough, 1) > base)
         for _ in range(2):

@@ -50,7 +50,9 @@ def _in_tile(ours: View, references: Sequence[Reference], window: Window) -> tup
         weight = _weight(own, prediction, useful) if len(references) > 1 else useful.astype("f4")
         total += weight
         light += weight * prediction.light
-        unseen += weight * (np.square(prediction.removed * T.get("hid", .5)) + (reference.scale / 2) ** 2)
+        unseen += weight * (
+            np.square(prediction.removed * T.get("hid", 0.5)) + (reference.scale / 2) ** 2
+        )
         weight *= weight
         noise += weight * prediction.noise
         mismatch += weight * prediction.mismatch
@@ -58,12 +60,21 @@ def _in_tile(ours: View, references: Sequence[Reference], window: Window) -> tup
     share = 1 / (total + 1e-18)
     light = np.where(informed, light * share, own.cleaned)
     noise, mismatch = noise * share * share, mismatch * share * share
-    blank = informed / (1 + np.square(widen(noise + mismatch + unseen * share, 1) / own.variance / T.get("bl", 2)))
+    blank = informed / (
+        1 + np.square(widen(noise + mismatch + unseen * share, 1) / own.variance / T.get("bl", 2))
+    )
     peak = widen(own.raw - light, 1)
-    rarity = np.minimum(T.get("pen", 4) * blank, T.get("slope", 8) * np.log(np.maximum(peak, T.get("lo", 3)) / T.get("faint", 10)))
-    rarity += T.get("pen2", 12) * blank * widen(own.raw - own.cleaned > T.get("p2l", 10), T.get("p2r", 2))
+    rarity = np.minimum(
+        T.get("pen", 4) * blank,
+        T.get("slope", 8) * np.log(np.maximum(peak, T.get("lo", 3)) / T.get("faint", 10)),
+    )
+    rarity += (
+        T.get("pen2", 12) * blank * widen(own.raw - own.cleaned > T.get("p2l", 10), T.get("p2r", 2))
+    )
     if pattern := min(reference.pattern for reference in references):
-        noise -= pattern * informed * ours.plane.search.exposure.residual.read(window, MARGIN).variance
+        noise -= (
+            pattern * informed * ours.plane.search.exposure.residual.read(window, MARGIN).variance
+        )
     maps = light, noise, np.sqrt(mismatch), rarity
     return Expected(*(image[INSIDE] for image in maps)), informed[INSIDE]
 

@@ -11,6 +11,7 @@ from .._detect.outcome import Outcome
 # A hot pixel's neighbours hold under this share of what the sharpest star would give them,
 # and never over the second share of its own excess.
 _OF_A_STAR, _MOST = 0.6, 0.25
+_BESIDE = np.array([[0, 0, 1, -1], [1, -1, 0, 0]])
 
 
 def flat_index(outcome: Outcome) -> Array:
@@ -21,10 +22,10 @@ def flat_index(outcome: Outcome) -> Array:
 def _lone(outcome: Outcome) -> Array:
     """Tell which flagged pixels stand alone."""
     frame, model = outcome.frame, outcome.search.model
-    dy, dx = outcome.step * np.array([[0, 0, 1, -1], [1, -1, 0, 0]])
+    dy, dx = outcome.step * _BESIDE
     beside = frame.sample(outcome.y[:, None] + dy, outcome.x[:, None] + dx, frame.data)
     spill = np.nan_to_num(beside - outcome.fill[:, None]).mean(1)
-    star = 1 if model.kind == "dark" else model.psf.sharpest.falls[:2].mean()
+    star = 1 if model.kind == "dark" else model.psf.sharpest.at(*_BESIDE).mean()
     return spill < min(_OF_A_STAR * star, _MOST) * (outcome.values - outcome.fill)
 
 

@@ -59,6 +59,8 @@ class Reference:
     match: Match
     # The share of the sky's variance that is fixed on the detector, if the pixels are shared.
     pattern: float = 0.0
+    # With a pattern, what its view took for noise.
+    grain: Array | None = None
 
     @property
     def scale(self) -> float:
@@ -67,30 +69,29 @@ class Reference:
 
     def predict(self, window: Window) -> Prediction:
         """Return the prediction for a window and a `MARGIN`, of which half is of use."""
-        if self.pattern:
-            return self._verbatim(window)
         y, x = (np.arange(part.start - MARGIN, part.stop + MARGIN) for part in window)
-        places = (expand(mesh, y, x) + MARGIN for mesh in (self.registration.y, self.registration.x))
+        places = (
+            expand(mesh, y, x) + MARGIN for mesh in (self.registration.y, self.registration.x)
+        )
         rest, noise, removed = resample(self.view.rest, self.view.noise, self.view.removed, *places)
-        stars = self.stars[padded(window, MARGIN)]
+        around = padded(window, MARGIN)
+        stars = self.stars[around]
         parts = _parts(stars, rest)
         light = weighted(parts, self.match.weights)
         mismatch = weighted(_roughness(stars, parts), self.match.errors)
-        # Filtering has left about half of the noise as smooth as the light.
-        noise *= self.scale**2
-        mismatch += np.where(is_missing(noise), 0, noise) * T.get("nt", 0.5)
-        return Prediction(light, noise * T.get("nw", 0.5), mismatch, removed * self.scale)
-
-    def _verbatim(self, window: Window) -> Prediction:
-        """Predict each pixel from the same one, with its dark current and its noise."""
-        view, around = self.view, padded(window, MARGIN)
-        light, variance, removed = view.light[around], view.variance[around], view.removed[around]
-        # A fill lacks the pattern, which then counts as noise on both sides.
-        common = self.pattern * np.minimum(variance, 1)
-        noise = variance + np.where(removed > 0, common, -common)
-        parts = _parts(0 * light, view.rest[around])
-        mismatch = weighted(_roughness(self.stars[around], parts), self.match.errors)
-        return Prediction(light * self.scale, noise * self.scale**2, mismatch * T.get("vm", 1), removed * self.scale)
+        if self.grain is None:
+            # Filtering has left about half of the noise as smooth as the light.
+            mismatch += np.where(is_missing(noise), 0, noise) * (T.get("nt", 0.5) * self.scale**2)
+            noise *= T.get("nw", 0.5)
+        else:
+            variance, removed = self.view.variance[around], self.view.removed[around]
+            light += self.scale * self.grain[around]
+            # A fill lacks the pattern, which then counts as noise on both sides.
+            common = self.pattern * np.minimum(variance, 1)
+            noise = variance + np.where(removed > 0, common, -common)
+        return Prediction(
+            light, noise * self.scale**2, mismatch * T.get("mis", 1), removed * self.scale
+        )
 
 
 def _squares(places: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
@@ -140,13 +141,27 @@ def make_reference(ours: View, theirs: View, registration: Registration) -> Refe
     y, x = _squares(own[: len(others)], shape)
     if len(y):
         there, at = registration(x + 1j * y) + MARGIN * (1 + 1j), (y + MARGIN, x + MARGIN)
-        rest, noise, removed = resample(theirs.rest, theirs.noise, theirs.removed, there.imag, there.real)
+        rest, noise, removed = resample(
+            theirs.rest, theirs.noise, theirs.removed, there.imag, there.real
+        )
         spoilt = widen((removed > 0) | is_missing(noise), 1) | (ours.removed[at] > 0)
-        given = ours.light[at], np.where(spoilt, UNKNOWN, ours.variance[at]), np.where(spoilt, 0, noise)
+        given = (
+            ours.light[at],
+            np.where(spoilt, UNKNOWN, ours.variance[at]),
+            np.where(spoilt, 0, noise),
+        )
         parts = _parts(drawn[at], rest)
-        match = fit_match(*_cores(given), _cores(parts), _cores(_roughness(drawn[at], parts)), match) or match
+        match = (
+            fit_match(*_cores(given), _cores(parts), _cores(_roughness(drawn[at], parts)), match)
+            or match
+        )
     if T.get("v"):
         print(len(y) // 31, match.weights.round(2), np.sqrt(match.errors).round(3))
     match.errors[2] += (T.get("fl", 0.5) * match.weights[0]) ** 2
     pattern = _pattern(ours, theirs, match.weights[0]) if registration.shared else 0.0
-    return Reference(theirs, registration, drawn, match, pattern)
+    if not pattern:
+        return Reference(theirs, registration, drawn, match)
+    own_stars = draw_stars(theirs.stars, theirs.plane.search.model.psf, shape, MARGIN)
+    return Reference(
+        theirs, registration, drawn, match, pattern, theirs.light - theirs.rest - own_stars
+    )

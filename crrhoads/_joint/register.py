@@ -207,7 +207,9 @@ def from_headers(ours: WCS | None, theirs: WCS | None, plane: Plane) -> Registra
     def guess(places: Array) -> Array:
         places = places * plane.step + plane.corner
         sky = first.all_pix2world(places.real, places.imag, 0)
-        x, y = second.all_world2pix(*sky[:: 1 if first.wcs.lng == second.wcs.lng else -1], 0, quiet=True)
+        x, y = second.all_world2pix(
+            *sky[:: 1 if first.wcs.lng == second.wcs.lng else -1], 0, quiet=True
+        )
         return (x + 1j * y - plane.corner) / plane.step
 
     stated = Registration.of(guess, plane.shape)

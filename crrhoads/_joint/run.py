@@ -120,14 +120,17 @@ def _together(first: Outcome, views: list[View], references: list[list[Reference
     ]
     second, remaining = search_planes(first.frame, searches), iter(guides)
     informed = first.image(lambda *_: next(remaining).informed)
-    if T.get("keep"): KEEP.append((first, guides[0]))
+    if T.get("keep"):
+        KEEP.append((first, guides[0]))
     hits, doubts = [], []
     for outcome, wanted in ((first, False), (second, True)):
         hits.append(_hits(outcome)[informed[outcome.y, outcome.x] == wanted])
         doubts.append(outcome.doubtful[informed[outcome.doubtful.y, outcome.doubtful.x] == wanted])
     return replace(_holding(first, hits), doubtful=Doubts.join(doubts), references=len(references))
 
+
 KEEP = []
+
 
 def _with_hot_repaired(outcome: Outcome, first: Outcome, hot: Array) -> Outcome:
     """Add the hot pixels that this exposure's own search has left in."""
@@ -136,7 +139,9 @@ def _with_hot_repaired(outcome: Outcome, first: Outcome, hot: Array) -> Outcome:
     excess = outcome.frame.sample(y, x, outcome.frame.data) - fill
     missed = Hits(y, x, fill, error, excess / np.hypot(error, outcome.sky_at(y, x)[1]))
     # A pixel that is hot only now and then is left alone while it is not.
-    return with_hot(_holding(outcome, [_hits(outcome), missed[missed.significance > outcome.sigclip / 2]]), hot)
+    return with_hot(
+        _holding(outcome, [_hits(outcome), missed[missed.significance > outcome.sigclip / 2]]), hot
+    )
 
 
 def _hits(outcome: Outcome) -> Hits:

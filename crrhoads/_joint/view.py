@@ -14,6 +14,7 @@ from .._measure.pixels import tiles
 from .filters import blur, widen
 from .stars import Stars, draw_stars, fit_stars
 import json, os
+
 T = json.loads(os.environ.get("J", "{}"))
 
 # The maps reach this many pixels beyond the frame, which is as far as any filter or star does.
@@ -115,7 +116,10 @@ def _read(plane: Plane, ridges: Expected | None) -> tuple[Array, Array, Array]:
         flag_dead(pixels, np.zeros(pixels.value.shape, np.uint8))
         own = np.arange(*np.searchsorted(plane.y, [rows.start, rows.stop]))
         own = own[(plane.x[own] >= columns.start) & (plane.x[own] < columns.stop)]
-        value, hits = pixels.value[INSIDE], (plane.y[own] - rows.start, plane.x[own] - columns.start)
+        value, hits = (
+            pixels.value[INSIDE],
+            (plane.y[own] - rows.start, plane.x[own] - columns.start),
+        )
         removed[here][hits] = np.fmax(value[hits] - plane.fill[own], 0) * ~plane.hot[own]
         value[hits] = plane.fill[own]
         spread = pixels.variance[INSIDE] + np.float32(residual.poisson) * np.maximum(value, 0)
@@ -158,7 +162,9 @@ def _denoised(light: Array, variance: Array, stars: Array) -> tuple[Array, Array
     share = _SMOOTH + square / (square + 4 * variance) * T.get("sn", 0.5)
     for step, band, white in ((1, fine, _FINE), (2, coarse, _COARSE)):
         # Wiener's factor, from the local power.
-        kept = np.maximum(1 - T.get("shr", 1.5) * white * known / (blur(np.square(band), step) + 1e-9), 0)
+        kept = np.maximum(
+            1 - T.get("shr", 1.5) * white * known / (blur(np.square(band), step) + 1e-9), 0
+        )
         rest += kept * band
         share += kept * (white * T.get("wn", 1.4))
     return rest, np.where(missing, UNKNOWN, share * variance)
