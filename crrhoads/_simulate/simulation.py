@@ -9,6 +9,7 @@ from astropy.table import Table
 
 from .. import _checks as checks
 from . import scenery
+from .spectrograph import spectrum
 
 READNOISE = 5.0
 FULL_WELL = 120_000.0
@@ -20,13 +21,13 @@ class Simulation:
 
     #: The exposure, with noise and hits.
     ccd: CCDData
-    #: The sky and stars, with neither.
+    #: The light, with neither.
     truth: np.ndarray
     #: The charge that cosmic rays added to each pixel.
     hits: np.ndarray
     #: The standard deviation of each pixel, hits aside.
     noise: np.ndarray
-    #: The ``x``, ``y`` and ``peak`` of each star.
+    #: The ``x``, ``y`` and ``peak`` of each star, or of each emission line of a spectrum.
     stars: Table
 
 
@@ -42,6 +43,8 @@ def simulate(
     hits: float = 600,
     on_stars: float = 0.0,
     seed: int = 0,
+    kind: str = "image",
+    slit: float | None = None,
 ) -> Simulation:
     """
     Simulate an exposure, for trying things out on a frame whose truth is known.
@@ -66,6 +69,13 @@ def simulate(
         The share of the stars that take a hit of their own.
     seed : int
         The same seed gives the same frame, within one release.
+    kind : {"image", "spectrum"}
+        A spectrum is dispersed along the rows. It has tilted, curved sky lines on the continuum
+        ``sky``, and the traces of stars with absorption lines. Its ``stars`` are then emission
+        lines with no continuum, and those that miss the slits are left out.
+    slit : float, optional
+        For a spectrum, the length in pixels of each of many slits: about 60 for a slit mask, 15
+        for an echelle's orders, and 0 for fibres. By default there is one long slit.
 
     Returns
     -------
@@ -76,6 +86,12 @@ def simulate(
     fwhm, wings = checks.number("fwhm", fwhm), 1 / beta if beta else scenery.NO_WINGS / 10
     truth, charge = np.zeros(shape) + sky, np.zeros(shape)
     places = rng.uniform(0, np.array(shape) - 1, (round(stars * truth.size / 1e6), 2))
+    if checks.choice("kind", kind, ("image", "spectrum")) == "image" and slit is not None:
+        raise ValueError("slit needs kind='spectrum'.")
+    if kind == "spectrum":
+        slit = None if slit is None else checks.number("slit", slit, above=-1e-300)
+        truth, lit = spectrum(rng, truth, fwhm, slit)
+        places = places[lit[tuple(places.round().astype(int).T)] > 0.9]
     heights = peaks[0] * (peaks[1] / peaks[0]) ** (rng.random(len(places)) ** 2)
     for (y, x), height in zip(places, heights, strict=True):
         radius = int(fwhm * elongation * (3 + height**0.2))
