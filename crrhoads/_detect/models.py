@@ -38,10 +38,11 @@ def choose_model(exposure: Exposure, camera: Camera, options: Options) -> LightM
     """Return the model that the options ask for, or that the frame shows."""
     ridges, published = Ridges(exposure), options.method == "paper"
     kind = options.kind or ("spectrum" if not published and ridges.is_spectrum() else "image")
-    guide, measured = None, None if kind == "dark" else exposure.psf
-    if kind == "spectrum" and not published:
-        guide, measured = SpectrumGuide.measure(exposure.residual, exposure.workers), ridges.psf()
+    guided, guide = kind == "spectrum" and not published, None
+    measured = ridges.psf() if guided else None if kind == "dark" else exposure.psf
     psf = choose_psf(exposure, camera, options, measured)
+    if guided:
+        guide = SpectrumGuide.measure(exposure.residual, psf.sharpest.finest, exposure.workers)
     return LightModel(kind, psf, *_rarities(exposure, psf.sharpest), guide)
 
 

@@ -156,3 +156,7 @@ class Paths:
         image = np.zeros(self.shape, np.float32)
         _between_knots(knots, self.slope, self.bend, image)
         return image
+
+    def nearest(self, knots: Array) -> Array:
+        """Return the nearest knot to each row, which is enough for a map of errors."""
+        return knots[(np.arange(self.shape[0]) + KNOT // 2) // KNOT, PAD:-PAD]

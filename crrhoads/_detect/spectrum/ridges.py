@@ -52,19 +52,20 @@ def read_cuts(residual: Residual, axis: int, along: Array, across: Array) -> Cut
     """Return the cuts of a grid of cells, given by their starts, for the ridges along ``axis``."""
     step = spacing(residual.shape[axis])
     rows = along[:, None] + step // 2 + step * np.arange(CUTS)
-    places = rows.ravel(), (across[:, None] + np.arange(CELL)).ravel()
-    y, x = places[::-1] if axis else places
-    sky, scale = residual.sky, residual.scale
-    light = (residual.frame.grid(y, x) - sky.level.grid(y, x)) / scale
-    maps = np.array([light.clip(-1e8, 1e8), sky.noise.grid(y, x) / scale], np.float32)
-    maps = (maps.swapaxes(1, 2) if axis else maps).reshape(2, len(along), CUTS, -1, CELL)
-    value, noise = maps.swapaxes(2, 3).reshape(2, -1, CUTS, CELL)
-    middle = min(residual.shape[1 - axis], CELL) / 2
+    middles = rows.mean(1), across + min(residual.shape[1 - axis], CELL) / 2
+    # The indices are laid out by cell along, cell across, cut and pixel.
+    places = rows[:, None, :, None], across[:, None, None] + np.arange(CELL)
+    order = np.s_[:: -1 if axis else 1]
+    level, noise = (
+        mesh.at(*(middles[0][:, None], middles[1])[order]).reshape(-1, 1, 1)
+        for mesh in (residual.sky.level, residual.sky.noise)
+    )
+    value = residual.frame.sample(*places[order]).reshape(-1, CUTS, CELL)
+    value = ((value - level) / residual.scale).clip(-1e8, 1e8).astype(np.float32)
+    variance = float(residual.poisson) * np.fmax(value, 0)
+    variance += ((noise / residual.scale) ** 2).astype(np.float32)
     return Cuts(
-        np.repeat(rows.mean(1), len(across)),
-        np.tile(across + middle, len(along)),
-        value,
-        noise**2 + np.float32(residual.poisson) * np.fmax(value, 0),
+        np.repeat(middles[0], len(across)), np.tile(middles[1], len(along)), value, variance
     )
 
 
