@@ -62,7 +62,7 @@ class Window:
             "motion_notify_event": self._on_motion,
             "button_release_event": self._on_release,
             "scroll_event": self._on_scroll,
-            "resize_event": lambda _: self._do(partial(self.view.zoom, 1)),
+            "resize_event": self._on_resize,
         }
         for name, handler in handlers.items():
             # Matplotlib holds a method only weakly, and nothing else may hold this window.
@@ -274,6 +274,11 @@ class Window:
         distances = [np.hypot(event.y - y, event.x - x) for event in self._sheet.events]
         if min(distances, default=np.inf) < _PICK * self.view.scale:
             self._select(int(np.argmin(distances)))
+
+    def _on_resize(self, _: Any) -> None:
+        # The text stays, since a window is resized as it opens, before any message is read.
+        self.view.zoom(1)
+        self.view.draw()
 
     def _on_scroll(self, event: Any) -> None:
         if event.inaxes is self.view.main and self._pressed is None and not self._waiting:

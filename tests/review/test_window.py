@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from matplotlib import pyplot
-from matplotlib.backend_bases import KeyEvent, MouseEvent
+from matplotlib.backend_bases import KeyEvent, MouseEvent, ResizeEvent
 
 import crrhoads
 from crrhoads._cli import main
@@ -144,7 +144,9 @@ def test_closing_loses_nothing_and_applies_nothing(folder):
     assert [path.name for path in (folder / "out").iterdir()] == ["in.fits.unsaved.reg"]
     assert "in.fits.unsaved.reg" in first.window.session.results["in.fits"]
     second = User(folder)
+    second.canvas.callbacks.process("resize_event", ResizeEvent("", second.canvas))
     assert "UNSAVED" in second.text
+    assert "of an earlier review" in second.text
     np.testing.assert_array_equal(second.sheet.marks, first.sheet.marks)
     np.testing.assert_array_equal(second.sheet.after, first.sheet.after)
 
