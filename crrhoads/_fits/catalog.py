@@ -41,8 +41,7 @@ def paths(target: Path) -> tuple[Path, Path]:
 def listing(exposure: Exposure, outcome: Outcome, wcs: WCS | None) -> Listing:
     """List a frame's events, in the pixels of its whole image."""
     found = as_detection(exposure.request, outcome)
-    with np.errstate(invalid="ignore"):
-        hits, doubtful = found.events, found.doubtful
+    hits, doubtful = found.events, found.doubtful
     labels, reach = record.label_hits(outcome), np.zeros(len(hits) + len(doubtful))
     offsets = outcome.x - hits["x"].data[labels], outcome.y - hits["y"].data[labels]
     np.fmax.at(reach, labels, np.hypot(*offsets))

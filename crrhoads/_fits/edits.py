@@ -171,6 +171,8 @@ def corrected(outcome: Outcome, changes: Changes) -> Outcome:
     stays = ~np.isin(found, changes.kept)
     added = np.setdiff1d(changes.added, np.concatenate([found, changes.kept]))
     fill, error = fill_beside(outcome, added, found[stays])
+    # A blank frame has no model, and a fill with no error would get an infinite weight.
+    added, fill, error = (array[error > 0] for array in (added, fill, error))
     values = data[np.divmod(added, data.shape[1])]
     new = {"values": np.where(np.isfinite(values), values, fill), "fill": fill, "error": error}
     new["significance"] = np.zeros(len(added))

@@ -108,6 +108,19 @@ def test_a_fill_uses_no_hit_beside_it_and_an_unusable_pixel_gains_no_weight(tmp_
     assert (out["SCI"][9, 14], out["IVAR"][9, 14]) == (pytest.approx(SKY, abs=SIGMA), 0)
 
 
+def test_a_wide_region_is_filled_throughout(tmp_path):
+    out = edited(tmp_path, "box(55.5,45.5,40,40)")
+    assert out["CRMASK"][25:65, 35:75].all()
+    # At the rim a fill may follow its noisy neighbours, though less far than noise would go.
+    np.testing.assert_allclose(out[0][25:65, 35:75], SKY, atol=2 * SIGMA)
+
+
+@pytest.mark.parametrize("value", [5, np.nan])
+def test_a_blank_frame_is_not_filled(tmp_path, value):
+    out = edited(tmp_path, ADD, [primary(constant(value)), image(constant(1), "IVAR")])
+    assert (out.images, out.changed(0).sum(), out.changed(1).sum()) == ([0], 0, 0)
+
+
 @pytest.mark.parametrize(
     "text",
     [
