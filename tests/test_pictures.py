@@ -10,7 +10,7 @@ from tests.fits.files import sky
 
 
 def test_the_likeliest_misses_are_shown_first():
-    found = crrhoads.detect(sky())
+    found = crrhoads.detect(sky(), psffwhm=3)
     doubts = Doubts(np.array([0, 50]), np.array([70, 111]), np.ones(2), np.array([0.1, 0.4]))
     found = replace(found, _outcome=replace(found._outcome, doubtful=doubts))
     panels = crrhoads.plot_detection(found).subfigs[1].subfigs
@@ -21,7 +21,7 @@ def test_the_likeliest_misses_are_shown_first():
 
 @pytest.mark.parametrize("shape", [(90, 700), (700, 90)])
 def test_a_long_frame_gets_the_width_of_the_page(shape):
-    figure = crrhoads.plot_detection(crrhoads.detect(sky(hits=np.zeros(shape, bool))))
+    figure = crrhoads.plot_detection(crrhoads.detect(sky(hits=np.zeros(shape, bool)), psffwhm=3))
     figure.draw_without_rendering()
     for axes in figure.subfigs[0].axes:
         assert axes.bbox.width > 0.85 * figure.bbox.width

@@ -19,7 +19,7 @@ from .reading import Exposure
 from .sky import pixel_size, quietly
 from .writing import FORMAT
 
-_COLOURS = {"hit": "red", "added": "cyan", "doubtful": "yellow"}
+_COLOURS = {"hit": "red", "hot": "magenta", "added": "cyan", "doubtful": "yellow"}
 _FIRST_COLUMNS = ("extension", "frame", "status", "x", "y", "ra", "dec")
 # A circle stands this far off its event, so as not to hide it. [pixels]
 _CLEARANCE = 2.5
@@ -50,6 +50,9 @@ def listing(exposure: Exposure, outcome: Outcome, wcs: WCS | None) -> Listing:
     # The search gives no significance to pixels that it did not flag.
     status = ["hit" if significance else "added" for significance in hits["significance"]]
     table["status"] = np.array(status + ["doubtful"] * len(doubtful), "U8")
+    if outcome.hot is not None:
+        struck = np.bincount(labels, ~outcome.hot, len(hits))
+        table["status"][np.flatnonzero(struck == 0)] = "hot"
     table["extension"] = np.full(len(table), exposure.image.number)
     table["frame"] = np.full(len(table), exposure.index)
     table["y"] += exposure.origin[0]

@@ -177,6 +177,8 @@ def corrected(outcome: Outcome, changes: Changes) -> Outcome:
     new = {"values": np.where(np.isfinite(values), values, fill), "fill": fill, "error": error}
     new["significance"] = np.zeros(len(added))
     new["y"], new["x"] = np.divmod(added, data.shape[1])
+    if outcome.hot is not None:
+        new["hot"] = np.zeros(len(added), bool)
     order = np.argsort(np.concatenate([found[stays], added]))
     joined: dict[str, Any] = {
         key: np.concatenate([getattr(outcome, key)[stays], new[key]])[order] for key in new

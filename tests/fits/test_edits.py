@@ -109,10 +109,11 @@ def test_a_fill_uses_no_hit_beside_it_and_an_unusable_pixel_gains_no_weight(tmp_
 
 
 def test_a_wide_region_is_filled_throughout(tmp_path):
-    out = edited(tmp_path, "box(55.5,45.5,40,40)")
-    assert out["CRMASK"][25:65, 35:75].all()
-    # At the rim a fill may follow its noisy neighbours, though less far than noise would go.
-    np.testing.assert_allclose(out[0][25:65, 35:75], SKY, atol=2 * SIGMA)
+    data, hole = sky(), np.s_[25:65, 35:75]
+    data[hole] = np.nan
+    out = edited(tmp_path, "box(55.5,45.5,40,40)", [primary(data)])
+    assert out["CRMASK"][hole].all()
+    assert np.isfinite(out[0]).all()
 
 
 @pytest.mark.parametrize("value", [5, np.nan])

@@ -1,6 +1,7 @@
 """Sorting a night into groups, and a group as the unit of work."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -163,6 +164,17 @@ def test_a_group_is_the_unit_of_work(repeats, monkeypatch):
     fits.writeto(repeats / "05.fits", sky(9), fits.Header(FIELD))
     assert (statuses(), sizes[-1]) == ("cccafc", 4)
     assert "other settings" in clean_files(repeats / "00.fits", out)["error"][0]
+
+
+def test_hot_pixels_are_listed_as_such_whatever_the_edits(repeats, monkeypatch):
+    def first_row_hot(members, options, run_joint=unit.run_joint):
+        return [replace(outcome, hot=outcome.y == 9) for outcome in run_joint(members, options)]
+
+    monkeypatch.setattr(unit, "run_joint", first_row_hot)
+    (repeats / "00.fits.reg").write_text("-point(14,10)\npoint(5,5)")
+    clean_files(repeats, repeats / "out", joint=True, edits=repeats, catalog=True, sigclip=9)
+    table = Table.read(repeats / "out" / "00.fits.hits.ecsv")
+    assert list(table["status"][:12]) == ["added"] + ["hot"] * 3 + ["hit"] * 8
 
 
 def test_the_paper_s_method_is_refused_before_any_work(repeats):
