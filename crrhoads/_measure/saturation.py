@@ -72,8 +72,9 @@ def _plateau(residual: Residual, objects: Objects) -> float | None:
     flat, half, skirt = ((abs(share - 1) < reach).sum((1, 2)) for reach in (0.03, 0.5, 0.9))
     # A star has 4% of its half-maximum area within 3% of its peak. A flat hit has no flanks.
     clipped = (flat >= 4 + 0.16 * half) & (skirt >= flat + 4) & ((share > 1.1).sum((1, 2)) <= 2)
-    # The crest of a sky line or of a satellite's trail is level too, but only along its length.
-    clipped &= bright.major < 3 * bright.minor
+    # The crest of a sky line or of a satellite's trail is level too, but a bleed is level across.
+    broad = flat > np.maximum(half / 2, 4 * (2 * RADIUS + 1))
+    clipped &= (bright.major < 2 * bright.minor) | broad
     if not clipped.any():
         return None
     y, x = (
