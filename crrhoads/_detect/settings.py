@@ -21,7 +21,8 @@ FLAT_ERROR = 0.01
 # own stars, half of which are worse than the median.
 _TOLERANCE, _SPECKLE = 1.5, 2.0
 # Light is correlated over this many times the finest FWHM. A sum of PSFs would give 1.41.
-_TEXTURE = 1.2
+# A spectrum comes nearer to that, as its lines have no sharp core over wide wings.
+_TEXTURE, _SPECTRAL_TEXTURE = 1.2, 1.33
 # Hits reach this FWHM in pixels. Anything sharper is a candidate, even where the stars are too.
 _WIDEST_HIT = 2.4
 # The counts of stars and of hits are for a peak of 20 sigma. This many nats turn the odds
@@ -63,7 +64,8 @@ def new_settings(search: Search, psf: Psf, k: float) -> Settings:
     made.oversampling, made.rounds = psf.oversampling, options.niter or MOST_ROUNDS
     made.dark = model.kind == "dark"
 
-    made.texture = 4 / (_TEXTURE * psf.finest) ** 2
+    texture = _SPECTRAL_TEXTURE if model.kind == "spectrum" else _TEXTURE
+    made.texture = 4 / (texture * psf.finest) ** 2
     made.wide = wide = 4 / max(options.kernel_scale * psf.finest, _WIDEST_HIT) ** 2
     inner, outer = 0.5 ** (_NEAR * wide), 0.5 ** (_FAR * wide)
     made.peaks = 0 if made.dark else (1 - inner) / (inner - outer)
@@ -74,5 +76,5 @@ def new_settings(search: Search, psf: Psf, k: float) -> Settings:
     # A cutout reaches most of a FWHM beyond a hit's rim.
     made.margin = np.clip(round(0.8 * psf.finest + 2.5), 4, 9)
     # At this lag the texture's correlation is a half.
-    made.lag = min(max(round(_TEXTURE * psf.finest / 2), 1), 4)
+    made.lag = min(max(round(texture * psf.finest / 2), 1), 4)
     return made

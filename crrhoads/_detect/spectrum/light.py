@@ -17,6 +17,8 @@ from .texture import add_texture
 _MEDIAN_VARIANCE = np.pi / 2 / SAMPLES
 # The pixels of a frame that is not flat-fielded differ in response by about this share.
 _RESPONSE = 0.01
+# Beside a gap, some samples were only interpolated across it, and miss this share of a ridge.
+_BRIDGED = 0.2
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class SpectrumGuide:
     def __call__(self, window: Window, halo: int) -> Expected:
         """Return the prediction for a window with a margin."""
         margin, poisson = max(halo, REACH), float(self.residual.poisson)
-        rest, variance, _ = self.residual.read(window, margin)
+        rest, variance, flags = self.residual.read(window, margin)
         light, error, power, rarity = np.zeros((4, *rest.shape), np.float32)
         for number, (axis, slopes) in enumerate(self.families):
             turned = rest.T if axis else rest
@@ -52,6 +54,11 @@ class SpectrumGuide:
             error += doubt
         variance += poisson * np.maximum(light, 0)
         error += _MEDIAN_VARIANCE * variance + (_RESPONSE * light) ** 2
+        if flags.any():
+            gap = flags > 0
+            gap[1:-1] |= gap[2:] | gap[:-2]
+            gap[:, 1:-1] |= gap[:, 2:] | gap[:, :-2]
+            error += (_BRIDGED * light * gap) ** 2
         # A line's crest can fall 1.7 pixels from the dimmer side of three, where it is tilted.
         flank = min(2 ** (-4 * (1.7 / self.fwhm) ** 2), 0.5)
         add_texture(rest, variance, 1 - axis, axis, f32(flank), power)

@@ -22,8 +22,8 @@ _NYQUIST = float(np.sqrt(2**2 + PIXEL))
 # A trace may be a galaxy's, and a line the image of a wide slit. So the wider of the two counts
 # only up to this factor, which the fit of a source can absorb.
 _MOST_STRETCH = 1.3
-# Moffat's beta for a profile with next to no wings, as the slit leaves it.
-_BETA = 20.0
+# Moffat's beta for a profile between a slit's image, which has no wings, and the seeing.
+_BETA = 10.0
 
 
 @dataclass(frozen=True)

@@ -29,18 +29,19 @@ def add_texture(rest: Array, variance: Array, dy: int, dx: int, flank: float, po
         for x in range(2, width - 2):
             if not row[x] * row[x] > f32(_NOTABLE**2) * noises[x]:
                 continue
-            noise, least, most, mean = np.sqrt(noises[x]), row[x], row[x], f32(0)
+            noise, least, most, dip = np.sqrt(noises[x]), row[x], row[x], f32(0)
             for j in range(y - 1, y + 2):
                 for i in range(x - 1, x + 2):
                     value = rest[j, i] if rest[j, i] == rest[j, i] else f32(0)
-                    least, most, mean = min(least, value), max(most, value), mean + value / f32(9)
+                    least, most = min(least, value), max(most, value)
+                    dip -= min(value, f32(0)) / f32(9)
             # No hit makes a dip.
-            square = max(-mean - noise, f32(0)) ** 2
+            square = max(dip - noise, f32(0)) ** 2
             # The least of nine pixels lies under their light, by about half the noise here.
             least += noise / f32(2)
             if row[x] > 0 and least > 0:
                 square += (
-                    f32(_OF_SPOT) * least * min(least / (f32(_SPOT) * most), f32(1)) ** 2
+                    f32(_OF_SPOT) * least * min(least / (min(flank, f32(_SPOT)) * most), f32(1)) ** 2
                 ) ** 2
             # A line may be as narrow as a track, but it is level along the slit.
             crest = side = row[x]
