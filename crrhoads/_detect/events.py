@@ -22,6 +22,8 @@ CELL = 9
 _BESIDE_SATURATION = 0.25
 # Across a step, such as that between two amplifiers, the response may differ by this share.
 _ACROSS_STEP = 0.1
+# A step of this many sigma is the edge of the lit area.
+_UNLIT = 10.0
 # Marks are skipped in runs of this many where none is pending.
 _RUN = 32
 # The bits of a tile's marks.
@@ -76,6 +78,19 @@ def _load_marks(cut: Cutout, marks: Array, top: int, left: int) -> None:
     for _ in range(REACH):
         dilate(cut, cut.zone, cut.zone)
         dilate(cut, cut.suspect, cut.suspect)
+
+
+@helper
+def _drop_unlit(cut: Cutout, value: Array, top: int, left: int, noise: float) -> None:
+    """Leave out what lies far under the zone across a step, since no star's light reaches it."""
+    level = f32(np.inf)
+    for at in range(cut.area):
+        cut.near[at] = value[top + int(cut.y[at]), left + int(cut.x[at])] - cut.value[at]
+        if cut.zone[at] * cut.candidate[at] * cut.usable[at]:
+            level = min(level, cut.near[at])
+    for at in range(cut.area):
+        if cut.near[at] < level - f32(_UNLIT) * noise < np.inf and not cut.candidate[at]:
+            cut.usable[at] = 0
 
 
 @helper
@@ -161,6 +176,8 @@ def judge_candidates(
             if remove_steps(cut, value, along, across, noise, turned):
                 white = f32(_ACROSS_STEP)
         _load_marks(cut, marks, top, left)
+        if white > f32(FLAT_ERROR):
+            _drop_unlit(cut, value, top, left, noise)
         _load_prior(cut, pixels.flags, prior, top, left)
         _judge(cut, table, settings, light, verdict, white)
         for n in range(cut.doubted):

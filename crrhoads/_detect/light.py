@@ -5,6 +5,7 @@ import numpy as np
 from .._arrays import Array
 from .._compile import f32, helper
 from .._measure.fitting import TERMS, Cutout, cost, quick_log, scatter, select
+from .._measure.pixels import variance_of
 from .._measure.sources import LOG_WIDTH, PLANE, add_up, draw_plane, draw_source, improve
 from .cutouts import dilate
 from .envelope import is_surely_light, propose
@@ -29,7 +30,7 @@ _BEYOND_DOUBT = 3.0
 @helper
 def excess(cut: Cutout, at: int, settings: Settings) -> float:
     """Return how far a pixel lies over the fit, in sigma, with half of the usual tolerance."""
-    variance = scatter(cut, at, settings.poisson, settings.tolerance / f32(2))
+    variance = variance_of(cut.variance[at], cut.model[at], settings.poisson, settings.tolerance / f32(2))
     # A candidate with no value is one that must be filled.
     present = max(cut.usable[at], cut.candidate[at])
     return present * (cut.value[at] - cut.model[at]) / np.sqrt(variance)
@@ -164,7 +165,11 @@ def fit_light(cut: Cutout, table: Array, settings: Settings) -> int:
     for _ in range(0 if settings.dark else _MOST_TRIES):
         if _is_settled(cut, settings):
             return 0
-        place = propose(cut, settings, terms) if terms + 4 <= TERMS else -1
+        if terms + 4 > TERMS:
+            # More light may be wanting than there is room for, so the fit is only a loose one.
+            cut.tolerance = f32(_LOOSE)
+            break
+        place = propose(cut, settings, terms)
         if place < 0:
             break
         peak = f32(cut.parameters[terms])

@@ -19,6 +19,11 @@ _TOLERANCES = (0.3, 0.2, 0.1, 0.05)
 LEAST_MISFIT = 0.02
 
 
+def unseen(stars: int) -> float:
+    """Return the misfit that a few stars hide, since the table follows their own noise."""
+    return 0.3 / (stars + 2)
+
+
 def build_psf(stars: Objects, weights: Array, poisson: float) -> Psf:
     """Return the PSF of some stars, of which a minority may be hit, blended or no stars at all."""
     minor = weighted_median(stars.minor, weights)
@@ -201,7 +206,7 @@ def _scatter(samples: Array, fits: Array, weights: Array) -> tuple[float, ...]:
     speckle = np.sqrt(max(weighted_median(seen - expected, weights / (expected + 1e-5)), 0))
     spread = 1.5 * weighted_median(abs(fits[:, LOG_WIDTH]), weights)
     return (
-        float(np.hypot(misfit, LEAST_MISFIT)),
-        float(speckle),
+        float(np.hypot(np.hypot(misfit, LEAST_MISFIT), unseen(len(fits)))),
+        float(np.hypot(speckle, unseen(len(fits)) / 3)),
         float(np.hypot(spread, LEAST_MISFIT)),
     )

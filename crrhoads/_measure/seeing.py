@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._arrays import Array, weighted_median
-from .epsf import build_psf
+from .epsf import build_psf, unseen
 from .objects import Objects
 from .psf import Psf, PsfGrid
 
@@ -16,7 +16,8 @@ _LIKENESS = 0.07
 # This many stars measure a PSF as well as any more would.
 _MOST_STARS = 40
 _MOST_CELLS = 5
-_POOR_FIT = 0.25
+# One or two objects that their own PSF fits worse than this are blobs, and not stars.
+_POOR_FIT = 0.1
 
 
 def _likeness(objects: Objects, tolerance: Array | float) -> Array:
@@ -86,7 +87,7 @@ def measure_psf(
         if weight is None:
             return None
         overall = _psf_of(objects, weight, poisson)
-        if overall.misfit < _POOR_FIT or weight.sum() > 2.5:
+        if overall.misfit < np.hypot(_POOR_FIT, unseen(overall.stars)) or weight.sum() > 2.5:
             break
         real = real * (weight == 0)
     side = np.sqrt(shape[0] * shape[1] * 10 / max(real @ _quality(objects), 1))
@@ -98,12 +99,16 @@ def measure_psf(
 
     typical = usual(weight, objects)
 
+    # The error of a median of one star's shape, of which many make less.
+    shapes = np.log(objects.minor)
+    noise = 2 * weighted_median(abs(shapes - typical[0]), weight)
+
     def local(cell: tuple[int, ...]) -> Psf:
         y, x = np.array([objects.y, objects.x]) * (counts / shape)[:, None] - 0.5
         near = (abs(y - cell[0]) < 0.7) & (abs(x - cell[1]) < 0.7)
         least = max(0.3 * (real * _quality(objects))[near].sum(), 2)
         weight = _narrowest_group(objects[near], real[near], least)
-        if weight is None or np.linalg.norm(usual(weight, objects[near]) - typical) < _LIKENESS:
+        if weight is None or np.linalg.norm(usual(weight, objects[near]) - typical) < _LIKENESS + 2 * noise / np.sqrt(weight.sum()):
             return overall
         return _psf_of(objects[near], weight, poisson)
 
