@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._measure.epsf import unseen
 from .._measure.exposure import Exposure
 from .._measure.frame import Camera
 from .._measure.psf import Psf, PsfGrid
@@ -59,7 +60,9 @@ def choose_psf(
         return measured.map(lambda psf: Psf.moffat(psf.fwhm, beta))
     if options.psffwhm is None:
         source = "camera" if camera.fwhm else "fallback"
-        return PsfGrid.uniform(Psf.moffat(camera.fwhm or FALLBACK_FWHM, beta), source)
+        guess = Psf.moffat(camera.fwhm or FALLBACK_FWHM, beta)
+        guess = replace(guess, misfit=unseen(0), speckle=unseen(0) / 3, spread=unseen(0))
+        return PsfGrid.uniform(guess, source)
     # A bare FWHM says nothing of wings or elongation, and the repair needs both.
     factor = options.psffwhm / measured.sharpest.fwhm if measured else np.inf
     if measured and options.psfbeta is None and 0.75 < factor < 1.25:

@@ -11,6 +11,8 @@ from .._measure.fitting import Cutout, select
 _PLACES = (9, 19, 26, 32, 39, 44, 50, 59, 64, 72, 81, 87, 92, 102)
 # A step counts from this many times the noise of a pixel.
 _LEAST = 1.7
+# A lasting step drifts by under this share of its height. A tail in the readout fades by half.
+_DRIFT = 0.3
 # A step is known to this share of its height, or to the second if it may end within the cutout.
 _UNSTEADY, _ENDING = 0.2, 0.5
 
@@ -57,13 +59,15 @@ def _step(
             select(scratch[half:], count - half, half // 2),
         )
         rise = select(scratch, count, count // 2)
+        # The step may run on from a quiet part of the frame into the usual noise.
+        allowed = _DRIFT * abs(rise) + 2 * max(noise, 1)
         # A defect adds the same to every row, and stars or the spots of fibres do not.
         for n in range(count):
             scratch[n] = abs(scratch[n] - rise)
-        if select(scratch, count, 2 * count // 3) > 0.25 * abs(rise) + 2 * noise:
+        if select(scratch, count, 2 * count // 3) > allowed:
             continue
         # The tail that a hit leaves in the readout fades. A defect is steady.
-        if abs(rise) > _LEAST * noise and abs(near - far) < _UNSTEADY * abs(rise) + 2 * noise:
+        if abs(rise) > _LEAST * noise and abs(near - far) < allowed:
             step = rise
         else:
             sure = False

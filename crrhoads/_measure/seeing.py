@@ -16,7 +16,7 @@ _LIKENESS = 0.07
 # This many stars measure a PSF as well as any more would.
 _MOST_STARS = 40
 _MOST_CELLS = 5
-# One or two objects that their own PSF fits worse than this are blobs, and not stars.
+# One or two wingless objects that their own PSF fits worse than this are blobs, and not stars.
 _POOR_FIT = 0.1
 
 
@@ -38,12 +38,15 @@ def _starlike(objects: Objects) -> Array:
     return (objects.major < 1.4 * objects.minor) & (objects.minor > 1.2 * _NARROWEST_STAR)
 
 
+def _winged(objects: Objects) -> Array:
+    """Light has wings all around, at about a percent of the peak. Charge from a hit has none."""
+    wings = np.maximum(objects.wings - 3 * objects.wings_error, 0)
+    return wings / (wings + 0.003)
+
+
 def realness(objects: Objects) -> Array:
     """Return how surely, from 0 to 1, each object came through the optics."""
     quality, size = _quality(objects), np.log(objects.minor)
-    # Light has wings all around, at about a percent of the peak. Charge from a hit has none.
-    wings = np.maximum(objects.wings - 3 * objects.wings_error, 0)
-    winged = wings / (wings + 0.003)
     # The blob from a heavy particle can be wide, but has a flat top and a sheer edge.
     gaussian = objects.misfit < 3
     wide = (objects.minor > _WIDEST_HIT) & (gaussian | (objects.minor > 2 * _WIDEST_HIT))
@@ -52,7 +55,7 @@ def realness(objects: Objects) -> Array:
     rivals = (abs(size[:, None] - size) < 6 * _LIKENESS) @ quality
     spot = gaussian & _starlike(objects) & (objects.minor > 1.5)
     repeated = (support > 0.45 * rivals) & ((support > 2.5 * quality) | spot)
-    return np.maximum(winged, wide | repeated) * (quality > 0)
+    return np.maximum(_winged(objects), wide | repeated) * (quality > 0)
 
 
 def _narrowest_group(objects: Objects, real: Array, least: float) -> Array | None:
@@ -87,7 +90,7 @@ def measure_psf(
         if weight is None:
             return None
         overall = _psf_of(objects, weight, poisson)
-        if overall.misfit < np.hypot(_POOR_FIT, unseen(overall.stars)) or weight.sum() > 2.5:
+        if overall.misfit < np.hypot(_POOR_FIT, unseen(overall.stars)) or weight.sum() > 2.5 or weight @ _winged(objects) > weight.sum() / 2:
             break
         real = real * (weight == 0)
     side = np.sqrt(shape[0] * shape[1] * 10 / max(real @ _quality(objects), 1))
