@@ -42,7 +42,7 @@ def _level(own: Own, light: Array, missing: Array) -> None:
     blocks = samples.reshape(counts[0], _SAMPLES, -1, _SAMPLES).swapaxes(1, 2).reshape(*counts, -1)
     level = np.sort(blocks, axis=-1)[..., _SAMPLES**2 // 2]
     # The median's own error is 0.25 sigma.
-    level -= level.clip(-0.5, 0.5)
+    level -= level.clip(-T.get("lv", .5), T.get("lv", .5))
     light += expand(Mesh(level, light.shape), *map(np.arange, light.shape))
 
 
@@ -72,17 +72,19 @@ def checked(own: Own, reference: Reference, window: Window, reach: int) -> tuple
     if len(again):
         mask = np.zeros(light.shape, bool)
         mask.put(again, True)
-        restored = removed * (mask if shared else widen(mask, T.get("aw", 1)))
+        restored = removed * (mask if shared else widen(mask, T.get("aw", 2)))
         light += restored
         removed -= restored
         if shared:
-            noise += np.square(restored * T.get("as", 0.15)) + own.variance * mask * ~own.missing
+            noise += np.square(restored * T.get("ash", 0.15)) + own.variance * mask * ~own.missing * T.get("ov", 1)
         else:
             mismatch += blur(np.square(restored)) * T.get("am", 0.3)
 
     # Hits only add charge, so where we have less than the prediction, the sky has changed.
     scale = 1 / np.sqrt(own.variance + noise + mismatch)
     lacking = blur(((own.raw - light) * scale).clip(None, 1)) < -T.get("con", 3)
+    if not reference.measured:
+        lacking |= mismatch > own.variance
     useless = widen(missing, 1 if shared else 2) | widen(lacking, reach)
     if useless.any():
         # A source that has moved must not be cut in two.

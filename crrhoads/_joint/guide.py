@@ -51,7 +51,7 @@ def _in_tile(ours: View, references: Sequence[Reference], window: Window) -> tup
         total += weight
         light += weight * prediction.light
         unseen += weight * (
-            np.square(prediction.removed * T.get("hid", 0.5)) + (reference.scale / 2) ** 2
+            np.square(prediction.removed * T.get("hid", 0.2)) + (reference.scale / 2) ** 2
         )
         weight *= weight
         noise += weight * prediction.noise
@@ -61,11 +61,11 @@ def _in_tile(ours: View, references: Sequence[Reference], window: Window) -> tup
     light = np.where(informed, light * share, own.cleaned)
     noise, mismatch = noise * share * share, mismatch * share * share
     blank = informed / (
-        1 + np.square(widen(noise + mismatch + unseen * share, 1) / own.variance / T.get("bl", 2))
+        1 + np.square(widen(noise + mismatch + unseen * share, 1) / own.variance / T.get("bl", 4))
     )
     peak = widen(own.raw - light, 1)
     rarity = np.minimum(
-        T.get("pen", 4) * blank,
+        T.get("pen", 6) * blank,
         T.get("slope", 8) * np.log(np.maximum(peak, T.get("lo", 3)) / T.get("faint", 10)),
     )
     rarity += (

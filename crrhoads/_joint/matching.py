@@ -1,5 +1,6 @@
 """Finding which stars of two lists are the same. Places are complex numbers, x + iy."""
 
+from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
@@ -10,20 +11,22 @@ from .._arrays import Array
 
 # Two measurements of one star agree to this many pixels.
 RADIUS = 1.5
-# Trial transformations come from this many of the brightest stars, and as many are tested.
-_BRIGHTEST, _TRIALS = 100, 300
+# Trials are made from this many of the brightest stars, and this many triangles are tried.
+_BRIGHTEST, _TRIANGLES = 100, 300
 # Each star makes triangles with this many neighbours.
 _NEIGHBOURS = 5
-# A match is accepted if chance would give one as good this seldom.
-_CHANCE = 1e-4
-
-
-def _tree(places: Array) -> KDTree:
-    return KDTree(_columns(places))
+# A match is accepted if chance would give one as good this seldom, over all the trials.
+_CHANCE = 1e-5
+# Stars cluster, so chance is measured by moving a trial off by these offsets.
+_OFFSETS = 4 * RADIUS * 1j ** np.arange(4)
 
 
 def _columns(places: Array) -> Array:
     return np.stack([places.real, places.imag], -1)
+
+
+def _tree(places: Array) -> KDTree:
+    return KDTree(_columns(places))
 
 
 def pair_up(ours: Array, theirs: Array, radius: float = RADIUS) -> tuple[Array, Array]:
@@ -33,59 +36,58 @@ def pair_up(ours: Array, theirs: Array, radius: float = RADIUS) -> tuple[Array, 
     return found, nearest[found]
 
 
-def _best(trials: Array, theirs: Array, known: int, area: float, freedom: float) -> int | None:
-    """Return the row of trial places that matches best, if better than chance could."""
-    if not len(trials):
-        return None
-    distance = _tree(theirs).query(_columns(trials), distance_upper_bound=RADIUS)[1]
-    # Each of their stars counts once, or a trial that shrinks the field to a point would win.
-    nearest = np.sort(distance, axis=1)
-    counts = (np.diff(nearest, axis=1, append=len(theirs)) > 0).sum(1)
-    best, expected = int(counts.argmax()), trials.shape[1] * len(theirs) * np.pi * RADIUS**2 / area
-    extra = counts[best] - known
-    return best if extra > 0 and freedom * special.gammainc(extra, expected) < _CHANCE else None
-
-
-def by_shift(ours: Array, theirs: Array, area: float, reach: float) -> Array | None:
-    """Return our places moved onto theirs by a shift of at most ``reach``, if one fits."""
-    shifts = (theirs[:_BRIGHTEST] - ours[:_BRIGHTEST, None]).ravel()
-    shifts = shifts[abs(shifts) < reach]
-    if not len(shifts):
-        return None
-    votes = _tree(shifts).query_ball_point(_columns(shifts), RADIUS, return_length=True)
-    shift = np.median(_columns(shifts[abs(shifts - shifts[votes.argmax()]) < RADIUS]), axis=0)
-    moved = ours + complex(*shift)
-    return None if _best(moved[None], theirs, 1, area, len(shifts)) is None else moved
+def _count(trials: Array, theirs: KDTree) -> Array:
+    """Count their stars that each row of places meets; once each, or shrinking would pay."""
+    nearest = np.sort(theirs.query(_columns(trials), distance_upper_bound=RADIUS)[1], axis=1)
+    return (np.diff(nearest, axis=1, append=theirs.n) > 0).sum(1)
 
 
 def _triangles(places: Array) -> tuple[Array, Array]:
-    """Return triangles of nearby stars, longest side first, and each one's shape as one number."""
-    places = places[:_BRIGHTEST]
+    """Return triangles of nearby stars, and each one's shape as a complex number."""
     count = min(_NEIGHBOURS + 1, len(places))
     near = _tree(places).query(_columns(places), count)[1]
     corners = near[:, list(combinations(range(count), 3))].reshape(-1, 3)
     corners = places[np.unique(np.sort(corners, axis=1), axis=0)]
+    # The longest side runs from the first corner to the second.
     opposite = abs(np.roll(corners, 1, 1) - np.roll(corners, -1, 1))
     corners = np.take_along_axis(corners, np.argsort(opposite, axis=1), 1)
     corners = corners[abs(corners[:, 1] - corners[:, 0]) > 4 * RADIUS]
     return corners, (corners[:, 2] - corners[:, 0]) / (corners[:, 1] - corners[:, 0])
 
 
-def by_triangles(ours: Array, theirs: Array, area: float) -> Array | None:
-    """Return our places moved onto theirs by any shift, turn, scale and mirror, if one fits."""
-    if min(len(ours), len(theirs)) < 4:
-        return None
-    targets, shapes = _triangles(theirs)
+def _trials(ours: Array, theirs: Array) -> Iterator[tuple[Array, int, int]]:
+    """Yield sets of our places moved, the stars that each was made to fit, and the choices made."""
+    own, others = ours[:_BRIGHTEST], theirs[:_BRIGHTEST]
+    shifts = (others - own[:, None]).ravel()
+    votes = _tree(shifts).query_ball_point(_columns(shifts), RADIUS, return_length=True)
+    agreeing = _columns(shifts[abs(shifts - shifts[votes.argmax()]) < RADIUS])
+    yield ours[None] + complex(*np.median(agreeing, axis=0)), 1, len(shifts)
+    if min(len(own), len(others)) < 4:
+        return
+    targets, shapes = _triangles(others)
     for places in (ours, ours.conj()):
-        corners, own = _triangles(places)
-        if not len(corners) or not len(targets):
-            return None
-        distance, nearest = _tree(shapes).query(_columns(own))
-        likest = np.argsort(distance * abs(corners[:, 1] - corners[:, 0]) ** 0.5)[:_TRIALS]
-        start, end = corners[likest], targets[nearest[likest]]
-        factor = (end[:, 1] - end[:, 0]) / (start[:, 1] - start[:, 0])
-        trials = end[:, :1] + factor[:, None] * (places - start[:, :1])
-        best = _best(trials[:, :_BRIGHTEST], theirs, 3, area, len(trials))
-        if best is not None:
-            return trials[best]
-    return None
+        corners, like = _triangles(places[:_BRIGHTEST])
+        if len(corners) and len(targets):
+            distance, nearest = _tree(shapes).query(_columns(like))
+            likest = np.argsort(distance, kind="stable")[:_TRIANGLES]
+            start, end = corners[likest], targets[nearest[likest]]
+            factor = (end[:, 1] - end[:, 0]) / (start[:, 1] - start[:, 0])
+            yield end[:, :1] + factor[:, None] * (places - start[:, :1]), 3, len(likest)
+
+
+def match(ours: Array, theirs: Array, area: float) -> Array | None:
+    """Return our places moved onto theirs by a shift, or any turn, scale and mirror, if one fits."""
+    if not len(ours) or not len(theirs):
+        return None
+    tree, best, most = _tree(theirs), None, 0
+    for trials, fitted, choices in _trials(ours, theirs):
+        moved = trials[_count(trials[:, :_BRIGHTEST], tree).argmax()]
+        count, *astray = _count(moved + np.append(0, _OFFSETS)[:, None], tree)
+        chance = max(np.mean(astray), len(ours) * len(theirs) * np.pi * RADIUS**2 / area)
+        # Neighbours are matched together, so the counts scatter more than Poisson's.
+        likely = count <= max(fitted, 3 * chance, most)
+        if not likely and choices * special.gammainc(count - fitted, chance) < _CHANCE:
+            best, most = moved, count
+        if most > min(len(ours), len(theirs)) / 3:
+            break
+    return best

@@ -57,6 +57,8 @@ class Reference:
     # Its stars, drawn with our PSF on our pixels.
     stars: Array
     match: Match
+    # Whether the match was measured, and not only assumed.
+    measured: bool
     # The share of the sky's variance that is fixed on the detector, if the pixels are shared.
     pattern: float = 0.0
     # With a pattern, what its view took for noise.
@@ -136,6 +138,7 @@ def make_reference(ours: View, theirs: View, registration: Registration) -> Refe
     scale = search.exposure.electrons / theirs.plane.search.exposure.electrons
     match = Match(np.array([scale, 0, 0, 0, 0]), (scale * np.array([0.3, 0.3, 1, 1])) ** 2)
     own, others = ours.peaks, theirs.peaks
+    prior = match
     if len(own) and len(others):
         own = own[pair_up(registration(own), others)[0]]
     y, x = _squares(own[: len(others)], shape)
@@ -160,8 +163,8 @@ def make_reference(ours: View, theirs: View, registration: Registration) -> Refe
     match.errors[2] += (T.get("fl", 0.5) * match.weights[0]) ** 2
     pattern = _pattern(ours, theirs, match.weights[0]) if registration.shared else 0.0
     if not pattern:
-        return Reference(theirs, registration, drawn, match)
+        return Reference(theirs, registration, drawn, match, match is not prior)
     own_stars = draw_stars(theirs.stars, theirs.plane.search.model.psf, shape, MARGIN)
     return Reference(
-        theirs, registration, drawn, match, pattern, theirs.light - theirs.rest - own_stars
+        theirs, registration, drawn, match, match is not prior, pattern, theirs.light - theirs.rest - own_stars
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from astropy.wcs import WCS
@@ -18,13 +19,13 @@ Guess = Callable[[Array], Array]
 _SPACING = 32
 # The brightest peaks that are matched.
 _MOST = 400
-# How far a header's pointing may be off, in pixels, if only a few stars are there to show it.
+# A header's pointing is seldom off by more than this many pixels.
 _POINTING = 10.0
 # The stars needed for a shift, for a turn and a scale too, for a shear, and for a quadratic.
 _STARS_FOR_TERMS = {1: 1, 2: 5, 3: 15, 6: 60}
-# More terms are taken if they cut the scatter to this share, but not those that the stars' places
-# hardly constrain, as when they lie in a line.
-_BETTER, _SINGULAR = 0.8, 0.02
+# A term must gain this many nats. None is fitted that the stars' places hardly constrain, as
+# when they lie in a line.
+_TERM_COST, _SINGULAR = 10.0, 0.02
 _ROUNDS = 4
 # With this many peaks in common ground, two exposures of one field would have matched.
 _PLENTY = 12
@@ -77,6 +78,13 @@ class Registration:
         return float(inside(self.x.values + 1j * self.y.values, shape).mean())
 
 
+class Partner(NamedTuple):
+    """Another exposure, and where our pixels lie in it."""
+
+    view: View
+    registration: Registration
+
+
 def inside(places: Array, shape: tuple[int, ...], margin: float = 0) -> Array:
     """Tell which places lie in a frame, or within a margin of it."""
     y, x = places.imag + margin, places.real + margin
@@ -86,8 +94,8 @@ def inside(places: Array, shape: tuple[int, ...], margin: float = 0) -> Array:
 def _landmarks(view: View) -> Array:
     """Return the places of the brightest sources."""
     if len(view.stars):
-        stars = view.stars[np.argsort(-view.stars.flux, kind="stable")[:_MOST]]
-        return stars.x + 1j * stars.y
+        stars = view.stars
+        return (stars.x + 1j * stars.y)[:_MOST]
     y, x = (axis[:_MOST].astype(np.intp) for axis in (view.peaks.imag, view.peaks.real))
     steps = np.arange(-1, 2)
     light = view.light[
@@ -98,18 +106,19 @@ def _landmarks(view: View) -> Array:
 
 
 def _correction(basis: Array, miss: Array) -> Array:
-    """Return the robust fit with the fewest terms that more would not clearly better."""
+    """Return the robust fit with as many terms as pay for themselves."""
     best, lowest = np.zeros(basis.shape[1], complex), np.inf
     for count, needed in _STARS_FOR_TERMS.items():
         if len(miss) < needed:
             break
         left = miss
         for _ in range(_ROUNDS):
-            weight = 1 / np.hypot(np.median(abs(left)) + 1e-3, abs(left))
-            fit = np.linalg.lstsq(basis[:, :count] * weight[:, None], miss * weight, _SINGULAR)[0]
+            scatter = np.hypot(np.median(abs(left)) + 1e-3, abs(left))
+            fit = np.linalg.lstsq(basis[:, :count] / scatter[:, None], miss / scatter, _SINGULAR)[0]
             left = miss - basis[:, :count] @ fit
-        if (scatter := np.median(abs(left))) < _BETTER * lowest:
-            best[:count], lowest = fit, scatter
+        # Minus the log likelihood, in two dimensions, of errors with heavy tails.
+        if (cost := 2 * np.log(scatter).sum() + _TERM_COST * count) < lowest:
+            best[:count], lowest = fit, cost
     return best
 
 
@@ -157,18 +166,16 @@ def _by_correlation(ours: View, theirs: View) -> complex | None:
 
 
 def _by_stars(ours: View, theirs: View, stated: Registration | None) -> Registration | None:
-    """Correct the headers' pointing; failing that, seek any turn and scale, and then any shift."""
+    """Match the stars, first those that any headers put in common ground."""
     shape, other = ours.plane.shape, theirs.plane.shape
     own, others, area = _landmarks(ours), _landmarks(theirs), float(np.prod(other))
     guess: Guess = stated or (lambda places: places)
-    places = own[inside(guess(own), other, _POINTING)]
-    moved = matching.by_shift(guess(places), others, area, _POINTING)
-    if moved is None:
-        places, moved = own, matching.by_triangles(guess(own), others, area)
-    if moved is None:
-        moved = matching.by_shift(guess(own), others, area, np.inf)
+    if stated and (near := inside(stated(own), other, _POINTING)).any():
+        own = np.concatenate([own[near], own[~near]])
+        others = others[np.argsort(~inside(stated.inverse(others), shape, _POINTING), kind="stable")]
+    moved = matching.match(guess(own), others, area)
     if moved is not None:
-        return Registration.of(_refined(guess, places, moved, others, max(shape) / 2), shape)
+        return Registration.of(_refined(guess, own, moved, others, max(shape) / 2), shape)
     if stated and stated.overlap(other):
         common = inside(stated(own), other).sum(), inside(stated.inverse(others), shape).sum()
         return stated if min(common) < _PLENTY else None

@@ -15,10 +15,11 @@ from .._detect.outcome import Outcome
 from .._detect.repair import fill_pixels
 from .._detect.run import run, search_planes
 from .._measure.frame import Camera, Frame
+from .census import with_true_stars
 from .guide import make_guide
 from .hot import find_hot, flat_index, with_hot
-from .reference import Reference, make_reference
-from .register import Registration, from_headers, register
+from .reference import make_reference
+from .register import Partner, Registration, from_headers, register
 from .view import Plane, T, View, make_view
 
 # An exposure is predicted from at most this many others, out of at most this many that are tried.
@@ -56,8 +57,12 @@ def run_joint(members: Sequence[Member], options: Options) -> list[Outcome]:
         for number, first in enumerate(alone):
             result = first
             if planes[number]:
-                others = _candidates(number, members, planes)
-                result = _together(first, views(number), _references(number, others, views))
+                own = views(number)
+                partners = _partners(own, _candidates(number, members, planes), views)
+                if T.get("psf", 1) and (searches := with_true_stars(own, partners, members[number].camera)):
+                    first = search_planes(first.frame, searches)
+                    own = [make_view(plane) for plane in _planes(first, hot[first.frame.data.shape])]
+                result = _together(first, own, partners)
             results.append(_with_hot_repaired(result, first, hot[first.frame.data.shape]))
     return results
 
@@ -91,29 +96,32 @@ def _candidates(
     yield from elsewhere
 
 
-def _references(
-    number: int,
+def _partners(
+    own: list[View],
     candidates: Iterator[tuple[int, list[Registration | None]]],
     views: Callable[[int], list[View]],
-) -> list[list[Reference]]:
-    """Return, for some exposures that can be registered, a reference for each plane."""
-    own, references = views(number), []
+) -> list[list[Partner]]:
+    """Return, for each of our planes, the same plane of some exposures that can be registered."""
+    partners: list[list[Partner]] = [[] for _ in own]
     for other, stated in islice(candidates, _TRIED):
-        pairs = list(zip(own, views(other), strict=True))
-        found = [register(*pair, guess) for pair, guess in zip(pairs, stated, strict=True)]
-        made = [make_reference(*pair, to) for pair, to in zip(pairs, found, strict=True) if to]
+        theirs = views(other)
+        found = map(register, own, theirs, stated)
+        made = [Partner(view, to) for view, to in zip(theirs, found, strict=True) if to]
         if len(made) == len(own):
-            references.append(made)
-        if len(references) == T.get("refs", _REFERENCES):
+            partners = [[*some, one] for some, one in zip(partners, made, strict=True)]
+        if len(partners[0]) == T.get("refs", _REFERENCES):
             break
-    return references
+    return partners
 
 
-def _together(first: Outcome, views: list[View], references: list[list[Reference]]) -> Outcome:
+def _together(first: Outcome, views: list[View], partners: list[list[Partner]]) -> Outcome:
     """Search again, and take that result wherever the other exposures had a say."""
-    if not references:
+    if not partners[0]:
         return replace(first, cautions=(*first.cautions, _UNREGISTERED))
-    guides = [make_guide(view, some) for view, *some in zip(views, *references, strict=True)]
+    guides = [
+        make_guide(view, [make_reference(view, *partner) for partner in some])
+        for view, some in zip(views, partners, strict=True)
+    ]
     searches = [
         replace(search, model=replace(search.model, guide=guide))
         for search, guide in zip(first.searches, guides, strict=True)
@@ -126,7 +134,7 @@ def _together(first: Outcome, views: list[View], references: list[list[Reference
     for outcome, wanted in ((first, False), (second, True)):
         hits.append(_hits(outcome)[informed[outcome.y, outcome.x] == wanted])
         doubts.append(outcome.doubtful[informed[outcome.doubtful.y, outcome.doubtful.x] == wanted])
-    return replace(_holding(first, hits), doubtful=Doubts.join(doubts), references=len(references))
+    return replace(_holding(first, hits), doubtful=Doubts.join(doubts), references=len(partners[0]))
 
 
 KEEP = []

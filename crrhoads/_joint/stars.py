@@ -65,37 +65,42 @@ def fit_stars(
     light: Array, variance: Array, y: Array, x: Array, grid: PsfGrid, margin: int
 ) -> Stars:
     """Fit a star on a level at each of some peaks. The maps have a margin around the frame."""
-    found = np.zeros((3, len(y)))
+    found = np.zeros((4, len(y)))
     for psf, rows in _by_psf(grid, y, x, np.subtract(light.shape, 2 * margin)):
         radius = min(int(psf.major + 1.5), margin)
         at = _squares(y[rows] + margin, x[rows] + margin, radius, light.shape[1])
         found[:, rows] = _fit(light.take(at), variance.take(at), psf)
     stars = Stars(y + found[1], x + found[2], found[0])
-    return stars[stars.flux > 0]
+    from .view import T
+    order = np.argsort(-found[3], kind="stable")
+    return stars[order[found[3, order] > T.get("q", 3)]]
 
 
 def _fit(value: Array, variance: Array, psf: Psf) -> Array:
-    """Return the flux and the offsets of the star in each stamp."""
+    """Return each stamp's flux and offsets, and the star's peak over what the fit leaves."""
+    from .view import T
     count, radius = len(value), value.shape[1] // 2
     value, variance = value.reshape(count, -1), variance.reshape(count, -1)
-    fit = np.zeros((4, count))
+    plane = np.array([np.ones(value.shape[1]), *(np.indices((2 * radius + 1,) * 2).reshape(2, -1) - radius) * T.get("pl", 1)], "f4")
+    slopes = np.empty((count, 6, value.shape[1]), np.float32)
+    slopes[:, 3:], fit = plane, np.zeros((6, count))
     for number in range(_STEPS):
         shape, by_y, by_x = (s.reshape(count, -1) for s in _stamps(psf, fit[1], fit[2], radius))
-        flux, level = fit[[0, 3], :, None].astype(np.float32)
-        residual = value - flux * shape - level
+        flux = fit[0, :, None].astype(np.float32)
+        residual = value - flux * shape - fit[3:].T.astype(np.float32) @ plane
         # The tolerance starts wide, so that a poor guess does not make outliers of the star.
         tolerance = max(0.5**number, 2 * psf.misfit)
         spread = variance + np.square(tolerance * (flux * shape if number else value))
         weight = 1 / (spread + np.square(residual) * np.float32(number > 1) / 4)
-        slopes = np.stack([shape, flux * by_y, flux * by_x, np.ones_like(shape)], 1)
+        slopes[:, 0], slopes[:, 1], slopes[:, 2] = shape, flux * by_y, flux * by_x
         weighted = slopes * weight[:, None]
         normal = (weighted @ slopes.swapaxes(1, 2)).astype(float)
-        normal += np.eye(4) * (1e-3 * normal + 1e-20)
+        normal += np.eye(6) * (1e-3 * normal + 1e-20)
         step = np.linalg.solve(normal, weighted @ residual[..., None])[..., 0].T
         step[1:3] = step[1:3].clip(-0.5, 0.5)
         fit += step
         fit[1:3] = fit[1:3].clip(-1, 1)
-    return fit[:3]
+    return np.array([*fit[:3], fit[0] * shape.max(1) / (abs(residual).mean(1) + 1e-9)])
 
 
 def draw_stars(stars: Stars, grid: PsfGrid, shape: tuple[int, ...], margin: int) -> Array:

@@ -96,6 +96,11 @@ def _ridges(plane: Plane) -> Expected | None:
         mask = np.zeros(plane.shape, bool) if frame.mask is None else frame.mask.copy()
         mask[plane.y, plane.x] = True
         guide = replace(guide, residual=replace(guide.residual, frame=replace(frame, mask=mask)))
+        if T.get("again") == 2:
+            r = plane.search.exposure.residual
+            data = frame.data.astype("f4")
+            data[plane.y, plane.x] = plane.fill * r.scale + r.background(plane.y, plane.x)
+            guide = replace(guide, residual=replace(guide.residual, frame=replace(frame, data=data)))
     maps = np.empty((4, *plane.shape), np.float32)
 
     def fill(window: Window) -> None:
@@ -178,10 +183,10 @@ def make_view(plane: Plane) -> View:
     count = len(y) if ridges is None and model.psf.source != "fallback" else 0
     stars = fit_stars(light, variance, y[:count], x[:count], model.psf, MARGIN)
     drawn = draw_stars(stars, model.psf, plane.shape, MARGIN)
-    if count and T.get("more") and model.psf.sharpest.minor < 2:
+    if count and T.get("more", 0.3) and model.psf.sharpest.minor < 2:
         left = light - drawn
-        j, i = _peaks(plane, left, variance + np.square(T["more"] * drawn))
-        more = fit_stars(left, variance + np.square(T["more"] * drawn), j, i, model.psf, MARGIN)
+        j, i = _peaks(plane, left, variance + np.square(0.3 * drawn))
+        more = fit_stars(left, variance + np.square(0.3 * drawn), j, i, model.psf, MARGIN)
         drawn += draw_stars(more, model.psf, plane.shape, MARGIN)
         stars = Stars.join([stars, more])
     rest, noise = np.zeros_like(light), np.full_like(light, UNKNOWN)
