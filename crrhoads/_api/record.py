@@ -44,6 +44,9 @@ def cards(outcome: Outcome, options: Options, factor: float = 1.0) -> Cards:
         "CRNDOUBT": (len(outcome.doubtful), "Doubtful events left in"),
         "CRFALSE": (outcome.expected_false_alarms, "Sky pixels expected to be flagged"),
     }
+    if outcome.hot is not None:
+        found["CRJOINT"] = (outcome.references, "Other exposures that it was cleaned with")
+        found["CRNHOT"] = (int(outcome.hot.sum()), "Flagged pixels that are hot pixels")
     return {
         key: (float(f"{value:.6g}") if isinstance(value, float) else value, comment)
         for key, (value, comment) in found.items()

@@ -49,6 +49,9 @@ def _about_the_psf(outcome: Outcome, options: Options) -> Iterator[str]:
             )
     if options.method == "paper":
         yield from _about_the_filter(outcome, options)
+    elif outcome.references:
+        # The other exposures have told the stars from the hits.
+        return
     elif psf.source != "fallback" and fwhm < _UNDERSAMPLED:
         subject = "The PSF given is" if psf.source == "given" else "The stars are"
         yield (

@@ -11,7 +11,8 @@ class Expected(NamedTuple):
 
     # The light above the background.
     light: Array
-    # The variance of its error that is independent from pixel to pixel.
+    # The variance of its error that is independent from pixel to pixel. It is negative where
+    # the light accounts for part of what was measured as the sky's noise.
     variance: Array
     # The standard deviation of its error that is as smooth as the PSF.
     texture: Array

@@ -52,7 +52,7 @@ class _Tile:
             self.pixels.value[...] -= expected.light
             self.pixels.variance[...] += residual.poisson * np.maximum(expected.light, 0)
             self.pixels.variance[...] += expected.variance
-            self.guide_variance = expected.variance
+            self.guide_variance = np.maximum(expected.variance, 0)
         find_candidates(self.pixels, self.settings, self.marks)
 
     def judge(self) -> tuple[Hits, Doubts]:

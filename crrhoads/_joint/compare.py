@@ -62,7 +62,7 @@ def checked(own: Own, reference: Reference, window: Window, reach: int) -> tuple
     light, noise, mismatch, removed = reference.predict(window)
     missing = is_missing(noise)
     noise[missing] = 0
-    _level(own, light, missing)
+    T.get("level", 1) and _level(own, light, missing)
     if T.get("neg", 1):
         np.maximum(light, np.minimum(own.cleaned, 0) - T.get("ng", 1), out=light)
 
@@ -89,7 +89,7 @@ def checked(own: Own, reference: Reference, window: Window, reach: int) -> tuple
     if useless.any():
         # A source that has moved must not be cut in two.
         unexplained = blur((own.cleaned - light) * scale) > T.get("hi", 1.5)
-        for _ in range(MARGIN // 2):
+        for _ in range(T.get("grow", 8)):
             useless |= widen(useless, 1) & unexplained
         useless |= widen(useless & unexplained, 1)
     return Prediction(light, noise, mismatch, removed), ~useless

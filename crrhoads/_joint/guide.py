@@ -66,11 +66,14 @@ def _in_tile(ours: View, references: Sequence[Reference], window: Window) -> tup
     peak = widen(own.raw - light, 1)
     rarity = np.minimum(
         T.get("pen", 6) * blank,
-        T.get("slope", 8) * np.log(np.maximum(peak, T.get("lo", 3)) / T.get("faint", 10)),
+        T.get("slope", 8) * np.log(np.maximum(peak, T.get("lo", 3)) / T.get("faint", 12)),
     )
     rarity += (
         T.get("pen2", 12) * blank * widen(own.raw - own.cleaned > T.get("p2l", 10), T.get("p2r", 2))
     )
+    if T.get("usevar", 1):
+        once = blur(light)
+        rarity = np.where(widen(once - blur(once, 2) > T.get("pk", 1) * np.sqrt(own.variance), T.get("pw", 0)), np.minimum(rarity, 0), rarity)
     if pattern := min(reference.pattern for reference in references):
         noise -= (
             pattern * informed * ours.plane.search.exposure.residual.read(window, MARGIN).variance
