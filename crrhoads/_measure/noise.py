@@ -145,9 +145,13 @@ def correlation(frame: Frame, y: Array, x: Array, noise: Array) -> float:
     rows, columns = np.s_[:: len(y) // 100 + 1], np.s_[:: len(x) // 100 + 1]
     spreads = []
     for lag in (1, 2, 4):
-        scaled = mixed_difference(blocks(frame, y[rows], x[columns], lag)) / noise[rows, columns]
+        corners = blocks(frame, y[rows], x[columns], lag) / noise[rows, columns]
+        scaled = mixed_difference(corners)
         spreads.append(quantile(abs(scaled).ravel(), 0.4))
     near, middle, far = spreads
+    # Noise spans 3.4 times its mixed difference. Close-packed fibres span far more.
+    if quantile(np.ptp(corners, axis=0).ravel(), 0.4) > 7 * far:
+        return 1.0
     error = 2 / np.sqrt(np.isfinite(scaled).sum() + 1)
     # Correlated noise levels off within a few pixels. The structure of real light keeps growing.
     if near > 0 and middle / near > 1.2 + SIGNIFICANT * error and far / middle < middle / near:
