@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._measure.epsf import unseen
-from .._measure.exposure import Exposure
+from .._measure.exposure import Exposure, measure
 from .._measure.frame import Camera
 from .._measure.psf import Psf, PsfGrid
 from .guide import Guide
@@ -37,13 +37,18 @@ class LightModel:
 
 def choose_model(exposure: Exposure, camera: Camera, options: Options) -> LightModel:
     """Return the model that the options ask for, or that the frame shows."""
-    ridges, published = Ridges(exposure), options.method == "paper"
-    kind = options.kind or ("spectrum" if not published and ridges.is_spectrum() else "image")
-    guided, guide = kind == "spectrum" and not published, None
-    measured = ridges.psf() if guided else None if kind == "dark" else exposure.psf
-    psf = choose_psf(exposure, camera, options, measured)
-    if guided:
-        guide = SpectrumGuide.measure(exposure.residual, psf.sharpest.finest, exposure.workers)
+    frame, kind, published = exposure.residual.frame, options.kind, options.method == "paper"
+    # A given sky model would hide the lines that show a spectrum and its PSF.
+    bare = replace(frame, background=None)
+    ridges = Ridges(exposure if frame.background is None else exposure.with_frame(bare))
+    kind = kind or ("spectrum" if not published and ridges.is_spectrum() else "image")
+    if kind != "spectrum" or published:
+        psf = choose_psf(exposure, camera, options, None if kind == "dark" else exposure.psf)
+        return LightModel(kind, psf, *_rarities(exposure, psf.sharpest))
+    if frame.background is not None:
+        ridges = Ridges(measure(bare, camera, None, exposure.workers, as_published=False))
+    psf = choose_psf(exposure, camera, options, ridges.psf())
+    guide = SpectrumGuide.measure(exposure.residual, psf.sharpest.finest, exposure.workers)
     return LightModel(kind, psf, *_rarities(exposure, psf.sharpest), guide)
 
 

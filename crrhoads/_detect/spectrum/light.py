@@ -34,9 +34,11 @@ class SpectrumGuide:
     @classmethod
     def measure(cls, residual: Residual, fwhm: float, workers: int) -> "SpectrumGuide":
         """Return the guide for a frame."""
-        slopes, scores = zip(*(measure_directions(residual, n, workers) for n in (0, 1)))
-        first = int(np.argmax(scores))
-        return cls(residual, tuple((axis, slopes[axis]) for axis in (first, 1 - first)), fwhm)
+        # Along a shorter axis, a hit would be most of the samples that predict it.
+        axes = [axis for axis in (0, 1) if residual.shape[axis] >= REACH]
+        found = {axis: measure_directions(residual, axis, workers) for axis in axes}
+        axes.sort(key=lambda axis: -found[axis][1])
+        return cls(residual, tuple((axis, found[axis][0]) for axis in axes), fwhm)
 
     def __call__(self, window: Window, halo: int) -> Expected:
         """Return the prediction for a window with a margin."""
@@ -61,6 +63,8 @@ class SpectrumGuide:
             error += (_BRIDGED * light * gap) ** 2
         # A line's crest can fall 1.7 pixels from the dimmer side of three, where it is tilted.
         flank = min(2 ** (-4 * (1.7 / self.fwhm) ** 2), 0.5)
-        add_texture(rest, variance, 1 - axis, axis, f32(flank), power)
+        # Short lines cross the first family, which is then the orders or the slits.
+        along = self.families[0][0] if self.families else 0
+        add_texture(rest, variance, along, 1 - along, f32(flank), power)
         inside = np.s_[margin - halo : halo - margin or None]
         return Expected(*(m[inside, inside] for m in (light, error, np.sqrt(power), rarity)))

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from scipy import fft, ndimage
 
-from ..._arrays import Array, Batch
+from ..._arrays import Array, Batch, quantile
 from ..._measure.pixels import Residual
 
 # A cell is this many pixels on a side, and is sampled by this many cuts across its ridges.
@@ -56,11 +56,10 @@ def read_cuts(residual: Residual, axis: int, along: Array, across: Array) -> Cut
     # The indices are laid out by cell along, cell across, cut and pixel.
     places = rows[:, None, :, None], across[:, None, None] + np.arange(CELL)
     order = np.s_[:: -1 if axis else 1]
-    level, noise = (
-        mesh.at(*(middles[0][:, None], middles[1])[order]).reshape(-1, 1, 1)
-        for mesh in (residual.sky.level, residual.sky.noise)
-    )
+    noise = residual.sky.noise.at(*(middles[0][:, None], middles[1])[order]).reshape(-1, 1, 1)
     value = residual.frame.sample(*places[order]).reshape(-1, CUTS, CELL)
+    # Each cell's own darker pixels stand for its sky, so that no offset matters.
+    level = quantile(value[..., ::7].reshape(len(value), 1, 1, -1), 0.2)
     value = ((value - level) / residual.scale).clip(-1e8, 1e8).astype(np.float32)
     variance = float(residual.poisson) * np.fmax(value, 0)
     variance += ((noise / residual.scale) ** 2).astype(np.float32)
