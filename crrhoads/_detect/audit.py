@@ -68,7 +68,9 @@ class _Events:
             return guilty
         reach = int(np.clip(self.found.search.model.psf.sharpest.major, 2, 8))
         dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
-        cores = (np.rint(y) * self.stride + np.rint(x)).astype(np.intp)[:, None] + dy * self.stride + dx
+        cores = (
+            (np.rint(y) * self.stride + np.rint(x)).astype(np.intp)[:, None] + dy * self.stride + dx
+        )
         rows = np.searchsorted(self.index, cores).clip(max=len(self.index) - 1)
         flagged = self.index[rows] == cores
         loss = np.where(flagged, self.removed[rows], 0).sum(1)

@@ -30,7 +30,9 @@ _BEYOND_DOUBT = 3.0
 @helper
 def excess(cut: Cutout, at: int, settings: Settings) -> float:
     """Return how far a pixel lies over the fit, in sigma, with half of the usual tolerance."""
-    variance = variance_of(cut.variance[at], cut.model[at], settings.poisson, settings.tolerance / f32(2))
+    variance = variance_of(
+        cut.variance[at], cut.model[at], settings.poisson, settings.tolerance / f32(2)
+    )
     # A candidate with no value is one that must be filled.
     present = max(cut.usable[at], cut.candidate[at])
     return present * (cut.value[at] - cut.model[at]) / np.sqrt(variance)

@@ -90,7 +90,11 @@ def measure_psf(
         if weight is None:
             return None
         overall = _psf_of(objects, weight, poisson)
-        if overall.misfit < np.hypot(_POOR_FIT, unseen(overall.stars)) or weight.sum() > 2.5 or weight @ _winged(objects) > weight.sum() / 2:
+        if (
+            overall.misfit < np.hypot(_POOR_FIT, unseen(overall.stars))
+            or weight.sum() > 2.5
+            or weight @ _winged(objects) > weight.sum() / 2
+        ):
             break
         real = real * (weight == 0)
     side = np.sqrt(shape[0] * shape[1] * 10 / max(real @ _quality(objects), 1))
@@ -111,7 +115,9 @@ def measure_psf(
         near = (abs(y - cell[0]) < 0.7) & (abs(x - cell[1]) < 0.7)
         least = max(0.3 * (real * _quality(objects))[near].sum(), 2)
         weight = _narrowest_group(objects[near], real[near], least)
-        if weight is None or np.linalg.norm(usual(weight, objects[near]) - typical) < _LIKENESS + 2 * noise / np.sqrt(weight.sum()):
+        if weight is None or np.linalg.norm(
+            usual(weight, objects[near]) - typical
+        ) < _LIKENESS + 2 * noise / np.sqrt(weight.sum()):
             return overall
         return _psf_of(objects[near], weight, poisson)
 
