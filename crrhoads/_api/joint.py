@@ -114,7 +114,9 @@ def _groups(ccds: Sequence[Any], requests: Sequence[Request]) -> list[list[int]]
     differing: set[str] = set()
     for number, (ccd, request) in enumerate(zip(ccds, requests, strict=True)):
         cards = Keywords(getattr(ccd, "meta", {}))
-        own = {key: text for key in cards.like(conventions.SETUP_SHOWN) if (text := cards.text(key))}
+        own = {
+            key: text for key in cards.like(conventions.SETUP_SHOWN) if (text := cards.text(key))
+        }
         own |= {"kind": request.options.kind} if request.options.kind else {}
         # No exposure is taken for a dark on another's word, since it would lose its stars.
         own["being darks"] = str(request.options.kind == "dark")

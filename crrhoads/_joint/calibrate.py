@@ -7,11 +7,13 @@ import numpy as np
 from scipy import optimize
 
 from .._arrays import Array
-from .view import T, is_missing
+from .view import is_missing
 
 # With fewer sources in agreement, a variable one could set the throughput.
 _ENOUGH = 3
 _ROUNDS = 4
+# Each weight is known beforehand to the throughput over this, which matters only with few stars.
+_STIFFNESS = 3.0
 
 
 class Match(NamedTuple):
@@ -53,7 +55,7 @@ def fit_match(
     factor = scale / prior.weights[0]
     start, cautious = prior.weights * factor, prior.errors * factor**2
     weights, errors, square = start, cautious, np.zeros(light.shape)
-    stiffness = np.eye(len(parts)) * (T.get("stiff", 3) / scale) ** 2
+    stiffness = np.eye(len(parts)) * (_STIFFNESS / scale) ** 2
     for _ in range(_ROUNDS):
         base = variance + noise * weights[0] ** 2
         # A source that has changed is an outlier as a whole, and a hit is one by the pixel.

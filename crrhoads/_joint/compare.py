@@ -8,10 +8,19 @@ from .._arrays import Array
 from .._measure.mesh import Mesh, Window
 from .filters import blur, expand, widen
 from .reference import Prediction, Reference
-from .view import MARGIN, T, View, is_missing, padded
+from .view import MARGIN, View, is_missing, padded
 
 # The skies are compared in blocks of this side, at this many pixels along each.
 _BLOCK, _SAMPLES = 16, 5
+# A block's median has an error of 0.25 sigma, so it counts only beyond this.
+_LEVEL = 0.5
+# Two events are one source if 2ab / (a ** 2 + b ** 2) is over this: a factor of two apart.
+_ALIKE = 0.8
+# The light of such a source is known to this share, since no PSF describes it.
+_UNMODELLED = 0.15
+# The mean of about seven pixels shows a change of the sky when it is this many sigma too low,
+# and that change goes on as far as it is half as many too high, up to the `MARGIN`'s spare half.
+_CHANGED = 3.0
 
 
 class Own(NamedTuple):
@@ -41,8 +50,7 @@ def _level(own: Own, light: Array, missing: Array) -> None:
     samples = (own.cleaned.take(at) - light.take(at)) * ~(missing.take(at) | own.missing.take(at))
     blocks = samples.reshape(counts[0], _SAMPLES, -1, _SAMPLES).swapaxes(1, 2).reshape(*counts, -1)
     level = np.sort(blocks, axis=-1)[..., _SAMPLES**2 // 2]
-    # The median's own error is 0.25 sigma.
-    level -= level.clip(-T.get("lv", .5), T.get("lv", .5))
+    level -= level.clip(-_LEVEL, _LEVEL)
     light += expand(Mesh(level, light.shape), *map(np.arange, light.shape))
 
 
@@ -53,8 +61,7 @@ def _recurring(excess: Array, removed: Array, radius: int) -> Array:
     around = at[:, None] + (steps[:, None] * removed.shape[1] + steps).ravel()
     weights = np.exp(-(steps[:, None] ** 2 + steps**2) / 2).ravel().astype(np.float32)
     ours, theirs = (image.take(around, mode="clip") for image in (excess, removed))
-    alike = T.get("alike", 0.8) if radius else T.get("alike0", 0.8)
-    return at[2 * (ours * theirs) @ weights > alike * (ours**2 + theirs**2) @ weights]
+    return at[2 * (ours * theirs) @ weights > _ALIKE * (ours**2 + theirs**2) @ weights]
 
 
 def checked(own: Own, reference: Reference, window: Window, reach: int) -> tuple[Prediction, Array]:
@@ -62,9 +69,9 @@ def checked(own: Own, reference: Reference, window: Window, reach: int) -> tuple
     light, noise, mismatch, removed = reference.predict(window)
     missing = is_missing(noise)
     noise[missing] = 0
-    T.get("level", 1) and _level(own, light, missing)
-    if T.get("neg", 1):
-        np.maximum(light, np.minimum(own.cleaned, 0) - T.get("ng", 1), out=light)
+    _level(own, light, missing)
+    # A dip in the other exposure is its own defect or the error of its model, and is not light.
+    np.maximum(light, np.minimum(own.cleaned, 0) - 1, out=light)
 
     # What both took for a hit, at one place on the sky, is light.
     shared = reference.registration.shared
@@ -72,24 +79,21 @@ def checked(own: Own, reference: Reference, window: Window, reach: int) -> tuple
     if len(again):
         mask = np.zeros(light.shape, bool)
         mask.put(again, True)
-        restored = removed * (mask if shared else widen(mask, T.get("aw", 2)))
+        restored = removed * (mask if shared else widen(mask, 2))
         light += restored
         removed -= restored
-        if shared:
-            noise += np.square(restored * T.get("ash", 0.15)) + own.variance * mask * ~own.missing * T.get("ov", 1)
-        else:
-            mismatch += blur(np.square(restored)) * T.get("am", 0.3)
+        noise += np.square(_UNMODELLED * restored)
 
     # Hits only add charge, so where we have less than the prediction, the sky has changed.
     scale = 1 / np.sqrt(own.variance + noise + mismatch)
-    lacking = blur(((own.raw - light) * scale).clip(None, 1)) < -T.get("con", 3)
+    lacking = blur(((own.raw - light) * scale).clip(None, 1)) < -_CHANGED
     if not reference.measured:
         lacking |= mismatch > own.variance
     useless = widen(missing, 1 if shared else 2) | widen(lacking, reach)
     if useless.any():
         # A source that has moved must not be cut in two.
-        unexplained = blur((own.cleaned - light) * scale) > T.get("hi", 1.5)
-        for _ in range(T.get("grow", 8)):
+        unexplained = blur((own.cleaned - light) * scale) > _CHANGED / 2
+        for _ in range(MARGIN // 2):
             useless |= widen(useless, 1) & unexplained
         useless |= widen(useless & unexplained, 1)
     return Prediction(light, noise, mismatch, removed), ~useless

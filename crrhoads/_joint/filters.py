@@ -81,7 +81,7 @@ def _linear(image: Array, j: int, i: int, v: float, u: float) -> float:
 
 
 def resample(light: Array, variance: Array, charge: Array, y: Array, x: Array) -> Array:
-    """Interpolate the light by cubics, and the other maps linearly. Outside, the variance is inf."""
+    """Interpolate the light by cubics and the other maps linearly; outside, the variance is inf."""
     result = np.empty((3, *y.shape), f32)
     places = (np.asarray(axis, f32).ravel() for axis in (y, x))
     _resample(light, variance, charge, *places, result.reshape(3, -1))

@@ -12,7 +12,13 @@ from .._measure.pixels import tiles
 from .compare import Own, checked
 from .filters import blur, widen
 from .reference import Prediction, Reference
-from .view import INSIDE, MARGIN, T, View
+from .view import INSIDE, MARGIN, View
+
+# Where a source stands this many sigma high, it is as likely a hit as in a single exposure: a
+# fainter one needs less to be kept, and a brighter one more, by this many nats for each factor e.
+_FAINT, _SLOPE = 12.0, 8.0
+# What a source costs, in nats, where the others show blank sky: one in 400 is new.
+_NEW = 6.0
 
 
 @dataclass(frozen=True)
@@ -36,23 +42,21 @@ def _weight(own: Own, prediction: Prediction, useful: Array) -> Array:
     """Weigh a prediction by its error, and by how far it lies from what our pixels allow."""
     light, noise, mismatch, removed = prediction
     outside = (np.minimum(np.maximum(light, own.cleaned), own.raw) - light) * ~own.missing
-    error = noise + mismatch + np.square(outside) + np.square(removed * T.get("hw", 0.5))
+    error = noise + mismatch + np.square(outside) + np.square(removed / 2)
     # The weights must change more slowly than a star does, or they would reshape it.
     return useful / (blur(blur(error), 2) + 0.01)
 
 
 def _in_tile(ours: View, references: Sequence[Reference], window: Window) -> tuple[Expected, Array]:
     own = Own.of(ours, window)
-    reach = int(ours.plane.search.model.psf.sharpest.major * T.get("reach", 0.5) + 1.5)
+    reach = int(ours.plane.search.model.psf.sharpest.major * 0.5 + 1.5)
     total, light, noise, mismatch, unseen = np.zeros((5, *own.raw.shape), np.float32)
     for reference in references:
         prediction, useful = checked(own, reference, window, reach)
         weight = _weight(own, prediction, useful) if len(references) > 1 else useful.astype("f4")
         total += weight
         light += weight * prediction.light
-        unseen += weight * (
-            np.square(prediction.removed * T.get("hid", 0.2)) + (reference.scale / 2) ** 2
-        )
+        unseen += weight * (reference.scale / 2) ** 2
         weight *= weight
         noise += weight * prediction.noise
         mismatch += weight * prediction.mismatch
@@ -61,19 +65,17 @@ def _in_tile(ours: View, references: Sequence[Reference], window: Window) -> tup
     light = np.where(informed, light * share, own.cleaned)
     noise, mismatch = noise * share * share, mismatch * share * share
     blank = informed / (
-        1 + np.square(widen(noise + mismatch + unseen * share, 1) / own.variance / T.get("bl", 4))
+        1 + np.square(widen(noise + mismatch + unseen * share, 1) / own.variance / 4)
     )
     peak = widen(own.raw - light, 1)
     rarity = np.minimum(
-        T.get("pen", 6) * blank,
-        T.get("slope", 8) * np.log(np.maximum(peak, T.get("lo", 3)) / T.get("faint", 12)),
+        _NEW * blank,
+        _SLOPE * np.log(np.maximum(peak, 3) / _FAINT),
     )
-    rarity += (
-        T.get("pen2", 12) * blank * widen(own.raw - own.cleaned > T.get("p2l", 10), T.get("p2r", 2))
-    )
-    if T.get("usevar", 1):
-        once = blur(light)
-        rarity = np.where(widen(once - blur(once, 2) > T.get("pk", 1) * np.sqrt(own.variance), T.get("pw", 0)), np.minimum(rarity, 0), rarity)
+    rarity += 2 * _NEW * blank * widen(own.raw - own.cleaned > _FAINT, 2)
+    # A star that the others show may have brightened.
+    once = blur(light)
+    rarity = np.where(once - blur(once, 2) > np.sqrt(own.variance), np.minimum(rarity, 0), rarity)
     if pattern := min(reference.pattern for reference in references):
         noise -= (
             pattern * informed * ours.plane.search.exposure.residual.read(window, MARGIN).variance
@@ -94,7 +96,7 @@ def make_guide(ours: View, references: Sequence[Reference]) -> JointGuide:
             expected = Expected(
                 expected.light + light,
                 expected.variance + variance,
-                np.hypot(expected.texture, texture * T.get("ot", 1)),
+                np.hypot(expected.texture, texture),
                 expected.rarity + rarity,
             )
         for whole, part in zip(maps, expected, strict=True):

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._arrays import Array, among
 from .._detect.outcome import Outcome
-from .view import T
 
 # A hot pixel's neighbours hold under this share of what the sharpest star would give them,
 # and never over the second share of its own excess.
@@ -27,7 +26,7 @@ def _lone(outcome: Outcome) -> Array:
     beside = frame.sample(outcome.y[:, None] + dy, outcome.x[:, None] + dx, frame.data)
     spill = np.nan_to_num(beside - outcome.fill[:, None]).mean(1)
     star = 1 if model.kind == "dark" else model.psf.sharpest.at(*_BESIDE).mean()
-    return spill < min(_OF_A_STAR * star, T.get("most", _MOST)) * (outcome.values - outcome.fill)
+    return spill < min(_OF_A_STAR * star, _MOST) * (outcome.values - outcome.fill)
 
 
 def find_hot(outcomes: Sequence[Outcome]) -> dict[tuple[int, ...], Array]:

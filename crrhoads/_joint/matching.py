@@ -76,7 +76,7 @@ def _trials(ours: Array, theirs: Array) -> Iterator[tuple[Array, int, int]]:
 
 
 def match(ours: Array, theirs: Array, area: float) -> Array | None:
-    """Return our places moved onto theirs by a shift, or any turn, scale and mirror, if one fits."""
+    """Return our places moved onto theirs by a shift, turn, scale and mirror, if any fits."""
     if not len(ours) or not len(theirs):
         return None
     tree, best, most = _tree(theirs), None, 0

@@ -13,7 +13,7 @@ from .filters import blur, blur_along, expand, resample, widen
 from .matching import pair_up
 from .register import Registration, inside
 from .stars import Stars, draw_stars
-from .view import MARGIN, UNKNOWN, T, View, is_missing, padded
+from .view import MARGIN, UNKNOWN, View, is_missing, padded
 
 # The match is measured on squares of this radius about this many peaks.
 _RADIUS, _SAMPLES = 7, 100
@@ -81,19 +81,13 @@ class Reference:
         parts = _parts(stars, rest)
         light = weighted(parts, self.match.weights)
         mismatch = weighted(_roughness(stars, parts), self.match.errors)
-        if self.grain is None:
-            # Filtering has left about half of the noise as smooth as the light.
-            mismatch += np.where(is_missing(noise), 0, noise) * (T.get("nt", 0.5) * self.scale**2)
-            noise *= T.get("nw", 0.5)
-        else:
+        if self.grain is not None:
             variance, removed = self.view.variance[around], self.view.removed[around]
             light += self.scale * self.grain[around]
             # A fill lacks the pattern, which then counts as noise on both sides.
             common = self.pattern * np.minimum(variance, 1)
             noise = variance + np.where(removed > 0, common, -common)
-        return Prediction(
-            light, noise * self.scale**2, mismatch * T.get("mis", 1), removed * self.scale
-        )
+        return Prediction(light, noise * self.scale**2, mismatch, removed * self.scale)
 
 
 def _squares(places: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
@@ -158,13 +152,16 @@ def make_reference(ours: View, theirs: View, registration: Registration) -> Refe
             fit_match(*_cores(given), _cores(parts), _cores(_roughness(drawn[at], parts)), match)
             or match
         )
-    if T.get("v"):
-        print(len(y) // 31, match.weights.round(2), np.sqrt(match.errors).round(3))
-    match.errors[2] += (T.get("fl", 0.5) * match.weights[0]) ** 2
     pattern = _pattern(ours, theirs, match.weights[0]) if registration.shared else 0.0
     if not pattern:
         return Reference(theirs, registration, drawn, match, match is not prior)
     own_stars = draw_stars(theirs.stars, theirs.plane.search.model.psf, shape, MARGIN)
     return Reference(
-        theirs, registration, drawn, match, match is not prior, pattern, theirs.light - theirs.rest - own_stars
+        theirs,
+        registration,
+        drawn,
+        match,
+        match is not prior,
+        pattern,
+        theirs.light - theirs.rest - own_stars,
     )

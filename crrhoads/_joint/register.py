@@ -124,7 +124,6 @@ def _correction(basis: Array, miss: Array) -> Array:
 
 def _refined(guess: Guess, ours: Array, moved: Array, theirs: Array, size: float) -> Guess:
     """Correct a mapping by a polynomial, of as high an order as the matched stars bear."""
-
     middle = guess(ours).mean()
 
     def terms(places: Array) -> Array:
@@ -172,7 +171,9 @@ def _by_stars(ours: View, theirs: View, stated: Registration | None) -> Registra
     guess: Guess = stated or (lambda places: places)
     if stated and (near := inside(stated(own), other, _POINTING)).any():
         own = np.concatenate([own[near], own[~near]])
-        others = others[np.argsort(~inside(stated.inverse(others), shape, _POINTING), kind="stable")]
+        others = others[
+            np.argsort(~inside(stated.inverse(others), shape, _POINTING), kind="stable")
+        ]
     moved = matching.match(guess(own), others, area)
     if moved is not None:
         return Registration.of(_refined(guess, own, moved, others, max(shape) / 2), shape)

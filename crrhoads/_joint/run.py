@@ -20,7 +20,7 @@ from .guide import make_guide
 from .hot import find_hot, flat_index, with_hot
 from .reference import make_reference
 from .register import Partner, Registration, from_headers, register
-from .view import Plane, T, View, make_view
+from .view import Plane, View, make_view
 
 # An exposure is predicted from at most this many others, out of at most this many that are tried.
 _REFERENCES, _TRIED = 3, 6
@@ -59,9 +59,11 @@ def run_joint(members: Sequence[Member], options: Options) -> list[Outcome]:
             if planes[number]:
                 own = views(number)
                 partners = _partners(own, _candidates(number, members, planes), views)
-                if T.get("psf", 1) and (searches := with_true_stars(own, partners, members[number].camera)):
+                if searches := with_true_stars(own, partners, members[number].camera):
                     first = search_planes(first.frame, searches)
-                    own = [make_view(plane) for plane in _planes(first, hot[first.frame.data.shape])]
+                    own = [
+                        make_view(plane) for plane in _planes(first, hot[first.frame.data.shape])
+                    ]
                 result = _together(first, own, partners)
             results.append(_with_hot_repaired(result, first, hot[first.frame.data.shape]))
     return results
@@ -109,7 +111,7 @@ def _partners(
         made = [Partner(view, to) for view, to in zip(theirs, found, strict=True) if to]
         if len(made) == len(own):
             partners = [[*some, one] for some, one in zip(partners, made, strict=True)]
-        if len(partners[0]) == T.get("refs", _REFERENCES):
+        if len(partners[0]) == _REFERENCES:
             break
     return partners
 
@@ -128,16 +130,11 @@ def _together(first: Outcome, views: list[View], partners: list[list[Partner]]) 
     ]
     second, remaining = search_planes(first.frame, searches), iter(guides)
     informed = first.image(lambda *_: next(remaining).informed)
-    if T.get("keep"):
-        KEEP.append((first, guides[0]))
     hits, doubts = [], []
     for outcome, wanted in ((first, False), (second, True)):
         hits.append(_hits(outcome)[informed[outcome.y, outcome.x] == wanted])
         doubts.append(outcome.doubtful[informed[outcome.doubtful.y, outcome.doubtful.x] == wanted])
     return replace(_holding(first, hits), doubtful=Doubts.join(doubts), references=len(partners[0]))
-
-
-KEEP = []
 
 
 def _with_hot_repaired(outcome: Outcome, first: Outcome, hot: Array) -> Outcome:

@@ -1,4 +1,4 @@
-"""Point sources: taken out of one exposure with its own PSF, and drawn in another with that one's."""
+"""Point sources: taken out of one exposure with its PSF, and drawn in another with that one's."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,8 @@ from .._measure.psf import Psf, PsfGrid
 # A source is drawn out to where it falls to this share of the sky noise.
 _FAINTEST = 0.1
 _STEPS = 5
+# A peak is a star if the fitted one is this many times as high as the mean of what the fit leaves.
+_STARLIKE = 3.0
 # Sources are handled this many at a time, which bounds the memory.
 _BATCH = 512
 
@@ -71,17 +73,16 @@ def fit_stars(
         at = _squares(y[rows] + margin, x[rows] + margin, radius, light.shape[1])
         found[:, rows] = _fit(light.take(at), variance.take(at), psf)
     stars = Stars(y + found[1], x + found[2], found[0])
-    from .view import T
     order = np.argsort(-found[3], kind="stable")
-    return stars[order[found[3, order] > T.get("q", 3)]]
+    return stars[order[found[3, order] > _STARLIKE]]
 
 
 def _fit(value: Array, variance: Array, psf: Psf) -> Array:
     """Return each stamp's flux and offsets, and the star's peak over what the fit leaves."""
-    from .view import T
     count, radius = len(value), value.shape[1] // 2
     value, variance = value.reshape(count, -1), variance.reshape(count, -1)
-    plane = np.array([np.ones(value.shape[1]), *(np.indices((2 * radius + 1,) * 2).reshape(2, -1) - radius) * T.get("pl", 1)], "f4")
+    offsets = np.indices((2 * radius + 1,) * 2).reshape(2, -1) - radius
+    plane = np.array([np.ones(value.shape[1]), *offsets], np.float32)
     slopes = np.empty((count, 6, value.shape[1]), np.float32)
     slopes[:, 3:], fit = plane, np.zeros((6, count))
     for number in range(_STEPS):

@@ -13,9 +13,6 @@ from .._measure.mesh import Window
 from .._measure.pixels import tiles
 from .filters import blur, widen
 from .stars import Stars, draw_stars, fit_stars
-import json, os
-
-T = json.loads(os.environ.get("J", "{}"))
 
 # The maps reach this many pixels beyond the frame, which is as far as any filter or star does.
 MARGIN = 16
@@ -26,6 +23,10 @@ UNKNOWN = np.float32(1e20)
 _FINE, _COARSE, _SMOOTH = 0.641, 0.072, 0.030
 # A peak counts from this many sigma; noise gives about ten in a megapixel.
 _PEAK = 4.0
+# A band is noise where its local power, from about ten pixels, is under this many times the usual.
+_NOISE_ALONE = 1.5
+# What a fitted star leaves is a neighbour only if it is well over this share of the star's light.
+_BLENDED = 0.3
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class View:
     # The places of all peaks as x + iy, the highest first, and the stars fitted to them.
     peaks: Array
     stars: Stars
-    # The light less the stars and the noise, and the variance of that light with the stars.
+    # The light less the stars and the noise, and the variance of that light.
     rest: Array
     noise: Array
 
@@ -91,16 +92,11 @@ def _ridges(plane: Plane) -> Expected | None:
     guide: Guide | None = plane.search.model.guide
     if guide is None:
         return None
-    if isinstance(guide, SpectrumGuide) and T.get("again", 1):
-        frame = guide.residual.frame
-        mask = np.zeros(plane.shape, bool) if frame.mask is None else frame.mask.copy()
-        mask[plane.y, plane.x] = True
-        guide = replace(guide, residual=replace(guide.residual, frame=replace(frame, mask=mask)))
-        if T.get("again") == 2:
-            r = plane.search.exposure.residual
-            data = frame.data.astype("f4")
-            data[plane.y, plane.x] = plane.fill * r.scale + r.background(plane.y, plane.x)
-            guide = replace(guide, residual=replace(guide.residual, frame=replace(frame, data=data)))
+    if isinstance(guide, SpectrumGuide):
+        residual, frame = guide.residual, guide.residual.frame
+        data = frame.data.astype(np.float32)
+        data[plane.y, plane.x] = plane.fill * residual.scale + residual.background(plane.y, plane.x)
+        guide = replace(guide, residual=replace(residual, frame=replace(frame, data=data)))
     maps = np.empty((4, *plane.shape), np.float32)
 
     def fill(window: Window) -> None:
@@ -159,19 +155,15 @@ def _peaks(plane: Plane, light: Array, variance: Array) -> Array:
 
 
 def _denoised(light: Array, variance: Array, stars: Array) -> tuple[Array, Array]:
-    """Return a window less its stars and its noise, and the variance of that plus the stars."""
+    """Return a window less its stars and its noise, and the variance of that."""
     fine, coarse, rest = bands(light - stars)
-    missing, square = is_missing(variance), np.square(stars)
+    missing, share = is_missing(variance), np.full_like(variance, _SMOOTH)
     known = np.where(missing, 0, variance)
-    # A fitted star is about half as uncertain as one of its pixels.
-    share = _SMOOTH + square / (square + 4 * variance) * T.get("sn", 0.5)
     for step, band, white in ((1, fine, _FINE), (2, coarse, _COARSE)):
         # Wiener's factor, from the local power.
-        kept = np.maximum(
-            1 - T.get("shr", 1.5) * white * known / (blur(np.square(band), step) + 1e-9), 0
-        )
+        kept = np.maximum(1 - _NOISE_ALONE * white * known / (blur(band * band, step) + 1e-9), 0)
         rest += kept * band
-        share += kept * (white * T.get("wn", 1.4))
+        share += kept * white
     return rest, np.where(missing, UNKNOWN, share * variance)
 
 
@@ -183,10 +175,11 @@ def make_view(plane: Plane) -> View:
     count = len(y) if ridges is None and model.psf.source != "fallback" else 0
     stars = fit_stars(light, variance, y[:count], x[:count], model.psf, MARGIN)
     drawn = draw_stars(stars, model.psf, plane.shape, MARGIN)
-    if count and T.get("more", 0.3) and model.psf.sharpest.minor < 2:
-        left = light - drawn
-        j, i = _peaks(plane, left, variance + np.square(0.3 * drawn))
-        more = fit_stars(left, variance + np.square(0.3 * drawn), j, i, model.psf, MARGIN)
+    if count and model.psf.sharpest.minor < 2:
+        # Undersampled light cannot be interpolated, so blended stars too have to be fitted.
+        left, spread = light - drawn, variance + np.square(_BLENDED * drawn)
+        j, i = _peaks(plane, left, spread)
+        more = fit_stars(left, spread, j, i, model.psf, MARGIN)
         drawn += draw_stars(more, model.psf, plane.shape, MARGIN)
         stars = Stars.join([stars, more])
     rest, noise = np.zeros_like(light), np.full_like(light, UNKNOWN)
@@ -197,5 +190,4 @@ def make_view(plane: Plane) -> View:
         rest[here], noise[here] = (image[INSIDE] for image in maps)
 
     in_parallel(denoise, tiles(plane.shape), plane.search.options.workers)
-    noise[plane.y + MARGIN, plane.x + MARGIN] += np.square(plane.error) * T.get("fe", 1)
     return View(plane, ridges, light, variance, removed, x + 1j * y, stars, rest, noise)
