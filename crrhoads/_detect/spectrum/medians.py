@@ -70,6 +70,15 @@ def _bridge(row: Array) -> bool:
     return row[0] == row[0]
 
 
+@helper
+def _sort_columns(room: Array) -> None:
+    for pair in range(len(_NETWORK)):
+        low, high = room[_NETWORK[pair, 0]], room[_NETWORK[pair, 1]]
+        for i in range(BLOCK):
+            a, b = low[i], high[i]
+            low[i], high[i] = a if a < b else b, b if a < b else a
+
+
 @kernel
 def _sort_along(rows: Array, slope: Array, bend: Array, room: Array, quartiles: Array) -> None:
     """Set the three quartiles of the samples along the ridge through each pixel of each knot."""
@@ -79,33 +88,42 @@ def _sort_along(rows: Array, slope: Array, bend: Array, room: Array, quartiles: 
             first, last = min(first, n), n
     for knot in range(len(slope)):
         middle = knot * KNOT // STRIDE
-        # Near an edge the span shrinks on both sides, since a lopsided median moves a slit's end.
+        # Near the frame's edge a lopsided span would move a slit's end, and a short one could be
+        # filled by a track. Either raises the median, so both are taken and the lower is kept.
         reach = max(min(middle - first, last - middle), SAMPLES // 4)
-        for block in range(slope.shape[1]):
-            left, count = block * BLOCK, 0
-            size = min(BLOCK, width - left)
-            for n in range(SAMPLES):
-                sample, row = room[n], middle + n - SAMPLES // 2
-                known = abs(row - middle) <= reach and first <= row <= last
-                known = known and rows[row, 0] == rows[row, 0]
-                for i in range(BLOCK):
-                    sample[i] = f32(0) if known else f32(np.inf)
-                if known:
-                    step = (row - middle) * STRIDE
-                    shift = step * (slope[knot, block] + bend[knot, block] * step)
-                    _add_shifted(rows[row], PAD + left + shift, 1.0, sample, size)
-                    count += 1
-            for pair in range(len(_NETWORK)):
-                low, high = room[_NETWORK[pair, 0]], room[_NETWORK[pair, 1]]
-                for i in range(BLOCK):
-                    a, b = low[i], high[i]
-                    low[i], high[i] = a if a < b else b, b if a < b else a
-            for n in range(3 if count else 0):
-                rank = (n + 1) * (count - 1)
-                low, high = room[rank // 4], room[(rank + 3) // 4]
-                target = quartiles[n, knot, PAD + left :]
-                for i in range(size):
-                    target[i] = (low[i] + high[i]) * f32(0.5)
+        at_edge = reach < SAMPLES // 2 and (
+            first > 0 if 2 * middle < first + last else last < len(rows) - 1
+        )
+        start, stop = middle - reach, middle + reach + 1
+        if reach >= SAMPLES // 2:
+            start, stop = middle - SAMPLES // 2, middle + SAMPLES // 2
+        for lopsided in range(1 + at_edge):
+            if lopsided:
+                start = first if 2 * middle < first + last else last + 1 - SAMPLES
+                stop = start + SAMPLES
+            for block in range(slope.shape[1]):
+                left, count = block * BLOCK, 0
+                size = min(BLOCK, width - left)
+                for row in range(max(start, first), min(stop, last + 1)):
+                    if rows[row, 0] == rows[row, 0]:
+                        step, sample = (row - middle) * STRIDE, room[count]
+                        shift = step * (slope[knot, block] + bend[knot, block] * step)
+                        shift = min(max(shift, -REACH), REACH)
+                        for i in range(BLOCK):
+                            sample[i] = 0
+                        _add_shifted(rows[row], PAD + left + shift, 1.0, sample, size)
+                        count += 1
+                for n in range(count, SAMPLES):
+                    for i in range(BLOCK):
+                        room[n, i] = np.inf
+                _sort_columns(room)
+                for n in range(3 if count else 0):
+                    rank = (n + 1) * (count - 1)
+                    low, high = room[rank // 4], room[(rank + 3) // 4]
+                    target = quartiles[n, knot, PAD + left :]
+                    for i in range(size):
+                        value = (low[i] + high[i]) * f32(0.5)
+                        target[i] = min(target[i], value) if lopsided else value
 
 
 @kernel
