@@ -60,14 +60,21 @@ class Ridges:
     def psf(self) -> PsfGrid | None:
         """Return the PSF that the widths of the ridges and of any spots show."""
         # The ridges along one axis show the width along the other.
-        widths = [finest_width(c) if count else np.inf for c, count in self._families[::-1]]
-        spots = self.exposure.psf
-        if min(widths) == np.inf:
-            return spots
-        unseen = _NYQUIST if max(widths) == np.inf else np.inf
-        finest = min(*widths, spots.sharpest.minor if spots else unseen)
-        widest = min(_MOST_STRETCH * finest, spots.sharpest.major if spots else np.inf)
-        recorded = np.nan_to_num(widths, posinf=finest)
-        recorded = np.minimum(recorded / recorded.min() * finest, widest)
+        widths = np.array([finest_width(c) if n else np.inf for c, n in self._families[::-1]])
+        finest, widest = widths.min(), np.inf
+        if spots := self.exposure.psf:
+            spot = spots.sharpest
+            # Along its longer axis a spot is a piece of a ridge, and with no ridge it may be a
+            # resolved knot of gas. Otherwise it shows a width that no ridge does.
+            sizes = np.array([(spot.table > 0.5).sum(axis).max() for axis in (0, 1)])
+            shown = (sizes < _MOST_STRETCH * sizes.min()) & (finest < np.inf)
+            finest, widest = min(finest, spot.minor), spot.major
+            widths[np.isinf(widths) & shown] = finest
+        if finest == np.inf:
+            return None
+        if widths.max() == np.inf:
+            finest = min(finest, _NYQUIST)
+        widths = np.nan_to_num(widths, posinf=finest)
+        recorded = np.minimum(widths / widths.min() * finest, min(_MOST_STRETCH * finest, widest))
         y, x = np.sqrt(np.maximum(recorded**2 - PIXEL, 1))
         return PsfGrid.uniform(Psf.moffat(x, _BETA, y / x), "measured")
