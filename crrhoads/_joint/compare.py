@@ -18,8 +18,8 @@ _LEVEL = 0.5
 _ALIKE = 0.8
 # The light of such a source is known to this share, since no PSF describes it.
 _UNMODELLED = 0.15
-# The mean of about seven pixels shows a change of the sky when it is this many sigma too low,
-# and that change goes on as far as it is half as many too high, up to the `MARGIN`'s spare half.
+# The sky has changed where a few pixels are this many sigma too low, as a root mean square. The
+# change goes on as far as they are half as many too high, up to the spare half of the `MARGIN`.
 _CHANGED = 3.0
 
 
@@ -86,7 +86,7 @@ def checked(own: Own, reference: Reference, window: Window, reach: int) -> tuple
 
     # Hits only add charge, so where we have less than the prediction, the sky has changed.
     scale = 1 / np.sqrt(own.variance + noise + mismatch)
-    lacking = blur(((own.raw - light) * scale).clip(None, 1)) < -_CHANGED
+    lacking = blur(np.square(np.minimum(own.raw - light, 0) * scale)) > _CHANGED**2
     if not reference.measured:
         lacking |= mismatch > own.variance
     useless = widen(missing, 1 if shared else 2) | widen(lacking, reach)

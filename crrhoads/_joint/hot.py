@@ -30,14 +30,17 @@ def _lone(outcome: Outcome) -> Array:
 
 
 def find_hot(outcomes: Sequence[Outcome]) -> dict[tuple[int, ...], Array]:
-    """Return, for each shape of frame, the pixels that are lone hits in most such frames."""
-    groups: dict[tuple[int, ...], list[Array]] = {}
+    """Return, for each shape of frame, the pixels that are flagged in most, and alone in some."""
+    groups: dict[tuple[int, ...], list[Outcome]] = {}
     for outcome in outcomes:
-        groups.setdefault(outcome.frame.data.shape, []).append(flat_index(outcome)[_lone(outcome)])
+        groups.setdefault(outcome.frame.data.shape, []).append(outcome)
     hot = {}
     for shape, group in groups.items():
-        pixels, counts = np.unique(np.concatenate(group), return_counts=True)
-        hot[shape] = pixels[counts > max(len(group) / 2, 1)]
+        flagged = np.concatenate([flat_index(outcome) for outcome in group])
+        pixels, counts = np.unique(flagged, return_counts=True)
+        # In the other frames a hit may lie beside it.
+        lone = flagged[np.concatenate([_lone(outcome) for outcome in group])]
+        hot[shape] = np.intersect1d(pixels[counts > max(len(group) / 2, 1)], lone)
     return hot
 
 

@@ -17,6 +17,8 @@ from .view import MARGIN, Plane, View
 Guess = Callable[[Array], Array]
 # The mapping is tabulated this many pixels apart, which follows HST's distortion to 0.01 pixel.
 _SPACING = 32
+# A small frame may be as distorted as a large one, so each axis has at least this many nodes.
+_NODES = 24
 # The brightest peaks that are matched.
 _MOST = 400
 # A header's pointing is seldom off by more than this many pixels.
@@ -43,7 +45,7 @@ class Registration:
     @classmethod
     def of(cls, guess: Guess, shape: tuple[int, int]) -> "Registration":
         """Tabulate a mapping."""
-        counts = [max(length // _SPACING, 2) for length in shape]
+        counts = [max(length // _SPACING, _NODES) for length in shape]
         y, x = (
             (np.arange(n) + 0.5) * size / n - 0.5 for n, size in zip(counts, shape, strict=True)
         )
