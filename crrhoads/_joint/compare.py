@@ -54,14 +54,15 @@ def _level(own: Own, light: Array, missing: Array) -> None:
     light += expand(Mesh(level, light.shape), *map(np.arange, light.shape))
 
 
-def _recurring(excess: Array, removed: Array, radius: int) -> Array:
-    """Return the flat indices at which the other's hits are matched by our excess."""
-    at = np.flatnonzero(removed > 0)
-    steps = np.arange(-radius, radius + 1)
+def _recurring(excess: Array, removed: Array) -> Array:
+    """Tell where the other's hits are matched by our excess, in height and in shape."""
+    at, steps = np.flatnonzero(removed > 0), np.arange(-2, 3)
     around = at[:, None] + (steps[:, None] * removed.shape[1] + steps).ravel()
     weights = np.exp(-(steps[:, None] ** 2 + steps**2) / 2).ravel().astype(np.float32)
     ours, theirs = (image.take(around, mode="clip") for image in (excess, removed))
-    return at[2 * (ours * theirs) @ weights > _ALIKE * (ours**2 + theirs**2) @ weights]
+    again = np.zeros(removed.shape, bool)
+    again.put(at, 2 * (ours * theirs) @ weights > _ALIKE * (ours**2 + theirs**2) @ weights)
+    return again
 
 
 def checked(own: Own, reference: Reference, window: Window, reach: int) -> tuple[Prediction, Array]:
@@ -75,14 +76,17 @@ def checked(own: Own, reference: Reference, window: Window, reach: int) -> tuple
 
     # What both took for a hit, at one place on the sky, is light.
     shared = reference.registration.shared
-    again = _recurring(own.raw - light, removed, 0 if shared else 2)
-    if len(again):
-        mask = np.zeros(light.shape, bool)
-        mask.put(again, True)
-        restored = removed * (mask if shared else widen(mask, 2))
-        light += restored
-        removed -= restored
-        noise += np.square(_UNMODELLED * restored)
+    excess = own.raw - light
+    again = _recurring(excess, removed)
+    if shared:
+        # One pixel is enough, whatever hits lie beside it, if the two agree within their noise.
+        again |= np.square(excess - removed) < _CHANGED**2 * (own.variance + noise) + np.square(
+            _UNMODELLED * removed
+        )
+    restored = removed * (again if shared else widen(again, 2))
+    light += restored
+    removed -= restored
+    noise += np.square(_UNMODELLED * restored)
 
     # Hits only add charge, so where we have less than the prediction, the sky has changed.
     scale = 1 / np.sqrt(own.variance + noise + mismatch)

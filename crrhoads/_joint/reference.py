@@ -118,7 +118,9 @@ def _pattern(ours: View, theirs: View, scale: float) -> float:
     if not known.any():
         return 0.0
     before, after = (np.median(abs(image[known])) for image in (own, own - scale * other))
-    return float(min(1 - (after / before) ** 2 / (1 + scale**2), 0.95)) if after < before else 0.0
+    # The median of the absolute difference of two pixels is 0.954 of the noise of one.
+    random = (after / 0.954) ** 2 / (1 + scale**2)
+    return float(np.clip(1 - random, 0, 0.95)) if after < before else 0.0
 
 
 def make_reference(ours: View, theirs: View, registration: Registration) -> Reference:

@@ -82,13 +82,17 @@ def _planes(outcome: Outcome, hot: Array) -> list[Plane]:
     return planes if all(search.possible for search in outcome.searches) else []
 
 
+def _kinds(planes: list[Plane]) -> list[str]:
+    return [plane.search.model.kind for plane in planes]
+
+
 def _candidates(
     number: int, members: Sequence[Member], planes: Sequence[list[Plane]]
 ) -> Iterator[tuple[int, list[Registration | None]]]:
     """Yield the other exposures, nearest first, and last those that the headers put elsewhere."""
     own, elsewhere = planes[number], []
     for other in sorted(range(len(members)), key=lambda other: abs(other - number))[1:]:
-        if len(planes[other]) != len(own):
+        if _kinds(planes[other]) != _kinds(own):
             continue
         stated = [from_headers(members[number].wcs, members[other].wcs, plane) for plane in own]
         if stated[0] and not stated[0].overlap(planes[other][0].shape):

@@ -125,8 +125,8 @@ def test_work_and_memory_for_each_exposure_do_not_grow_with_their_number(monkeyp
         tracemalloc.stop()
         assert calls.count("make_reference") == 3 * count
         assert calls.count("make_view") <= count + 2
-    # A further exposure adds less than one float32 image to the peak.
-    assert (peaks[1] - peaks[0]) / 6 < 4 * exposures[0].light.size
+    # A further exposure adds its PSF and its hits, but not the 20 bytes a pixel of its view.
+    assert (peaks[1] - peaks[0]) / 6 < 13 * exposures[0].light.size
 
 
 @needs_frames
