@@ -1,0 +1,172 @@
+"""What is found in a spectrum, what survives, and how hits are filled."""
+
+import numpy as np
+import pytest
+from astropy.nddata import CCDData
+
+import crrhoads
+from tests.spectra import spectrographs as draw
+from tests.spectra.spectrographs import CAMERA, PLACE, TRACE, WAVE, Scene, X, Y, gauss, scene
+
+# The least share found and the most pixels left wrong, of about 2,000 that are hit. A flat is so
+# bright that most hits are under the 1% by which its pixels may differ.
+LIMITS = {
+    "long slit": (0.98, 85),
+    "arc": (0.975, 115),
+    "slit mask": (0.97, 145),
+    "echelle": (0.955, 175),
+    "fibres": (0.98, 80),
+    "steep": (0.98, 80),
+    "lone trace": (0.99, 40),
+    "echelle flat": (0.6, 600),
+    "fibre flat": (0.73, 400),
+    "slit flat": (0.64, 460),
+}
+
+
+@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize("name", LIMITS)
+def test_hits_are_found_and_nothing_else(name, turned):
+    case = scene(name).turned() if turned else scene(name)
+    cleaned, mask = case.clean()
+    assert case.found(mask) > LIMITS[name][0]
+    assert case.wrong(cleaned) < LIMITS[name][1]
+    # Noise alone flags about one pixel.
+    assert case.false(mask) <= 4
+
+
+def emission_lines():
+    """Unresolved lines of 100 to 40,000 electrons, on the sky and on its lines."""
+    places = [(y + x / 97, x + y / 53) for y in (45, 80, 115, 205) for x in range(25, 500, 31)]
+    peaks = np.random.default_rng(0).permutation(np.geomspace(100, 40_000, len(places)))
+    return sum(
+        peak * gauss(Y[:, :1] - y, 3.6) * gauss(X[0] - x, 3)
+        for peak, (y, x) in zip(peaks, places, strict=True)
+    )
+
+
+def rotation_curves():
+    s = PLACE - 90
+    knots = np.exp(-abs(s) / 25) * (1 + 0.6 * np.sin(s / 2))
+    curves = zip((70, 190, 310, 430), (300, 1500, 6000, 20_000), strict=True)
+    return sum(peak * knots * gauss(WAVE - at - 8 * np.tanh(s / 8), 3) for at, peak in curves)
+
+
+def absorption_forest():
+    """Black lines so close together that the continuum between them looks like spots."""
+    return 20_000 * np.exp(-draw.comb(WAVE, 3, 30, gap=9)) * gauss(PLACE - 80, 3.6)
+
+
+@pytest.mark.parametrize("feature", [emission_lines, rotation_curves, absorption_forest])
+def test_real_features_survive(feature):
+    light = feature()
+    # The hits elsewhere make hits common, which is what puts real light at risk.
+    case = Scene.of(draw.long_slit() + light, draw.shower() * (light < 1))
+    cleaned = case.clean()[0]
+    lost = (case.frame - cleaned)[light > 20]
+    assert np.count_nonzero(lost) <= 2
+    assert lost.sum() < 1e-4 * light.sum()
+
+
+@pytest.mark.parametrize("end", [4, 12, 25, 60])
+def test_the_sharp_ends_of_a_slit_survive(end):
+    lit = draw.window(PLACE - 130, 260 - 2 * end, blur=0.6)
+    assert Scene.of(10 + (100 + draw.comb(WAVE, 2.6, 30_000)) * lit).clean()[1].sum() <= 3
+
+
+@pytest.mark.parametrize("name", ["slit mask", "echelle", "fibres", "echelle flat"])
+def test_the_edges_of_slits_and_orders_survive(name):
+    assert Scene.of(draw.LIGHTS[name](), seed=1).clean()[1].sum() <= 4
+
+
+def brightest_line(row):
+    return draw.long_slit()[row, 60:460].argmax() + 60
+
+
+ALONG = {
+    "a trace": lambda length: draw.track(169.3, 220, 0.015, length, 3000),
+    "a trace's flank": lambda length: draw.track(171, 220, 0.015, length, 2000),
+    "a line": lambda length: draw.track(70, brightest_line(70), np.pi / 2 - 0.035, length, 4000),
+    "the sky": lambda length: draw.track(60, 100, 0.01, length, 1000),
+}
+
+
+@pytest.mark.parametrize("length", [25, 70])
+@pytest.mark.parametrize("what", ALONG)
+def test_a_long_track_does_not_hide_by_lying_along(what, length):
+    case = Scene.of(draw.long_slit(), ALONG[what](length))
+    cleaned, mask = case.clean()
+    assert case.found(mask) > 0.9
+    assert abs((cleaned - case.unhit).sum()) < 0.1 * case.hits.sum()
+
+
+def test_a_thick_track_at_the_edge_is_not_painted_back():
+    light = 100 + draw.comb(X, 3, 3000)
+    case = Scene.of(light, draw.track(-1, 135, np.pi / 2 - 0.15, 35, 8000, spread=0.55))
+    cleaned, mask = case.clean()
+    assert case.found(mask) > 0.97
+    assert case.wrong(cleaned) <= 2
+
+
+def aimed():
+    """A long slit with short tracks all along its trace, and on its sky lines."""
+    light, rng = draw.long_slit(), np.random.default_rng(3)
+    on_trace = [(abs(PLACE[:, x] - TRACE).argmin(), x) for x in range(15, 510, 14)]
+    on_lines = rng.permutation(np.argwhere((light > 1500) & (abs(PLACE - TRACE) > 15)))[:60]
+    hits = sum(
+        draw.track(*(place + rng.normal(0, 1, 2)), rng.uniform(0, 7), 3, 4000, seed=n)
+        for n, place in enumerate(np.vstack([on_trace, on_lines]))
+    )
+    return Scene.of(light, hits)
+
+
+def test_the_extracted_spectrum_has_no_spike_or_dip():
+    case, aperture = aimed(), abs(PLACE - TRACE) < 5
+    noise = np.sqrt((case.noise**2 * aperture).sum(0))
+    before, after = (
+        ((frame - case.light) * aperture).sum(0) / noise for frame in (case.frame, case.clean()[0])
+    )
+    assert np.sum(before > 20) > 40
+    assert abs(after).max() < 5
+    assert abs(after[before > 20].mean()) < 0.7
+
+
+def test_the_uncertainty_of_a_fill_is_honest():
+    case = aimed()
+    result = crrhoads.cosmicray_rhoads(CCDData(case.frame, unit="electron"), readnoise=4)
+    pulls = ((result.data - case.light) / result.uncertainty.array)[result.mask]
+    assert len(pulls) > 400
+    assert 0.6 < np.percentile(abs(pulls), 68) < 1.2
+    assert np.mean(abs(pulls) > 4) < 0.01
+
+
+def test_repair_follows_the_lines():
+    case = Scene.of(draw.long_slit())
+    holes = (Y % 40 < 4) & (X % 23 < 5) & (abs(PLACE - 130) < 100)
+    filled = crrhoads.repair(np.where(holes, np.nan, case.frame), holes, **CAMERA)
+    error = ((filled - case.light) / case.noise)[holes & (case.light > 500)]
+    assert np.percentile(abs(error), 90) < 3
+
+
+def test_gaps_and_dead_columns_cause_no_flags():
+    case = scene("long slit")
+    gaps = (abs(X - 300) < 12) | (abs(Y - 100) < 3) | (X % 61 == 0)
+    cleaned, mask = crrhoads.cosmicray_rhoads(np.where(gaps, np.nan, case.frame), **CAMERA)
+    np.testing.assert_array_equal(np.isnan(cleaned), gaps)
+    assert case.false(mask) <= 4
+    assert case.found(mask | gaps) > 0.97
+
+
+def test_tiles_and_threads_leave_no_mark():
+    frame = np.tile(scene("echelle").frame, (2, 2))
+    one, many = (crrhoads.cosmicray_rhoads(frame, workers=n, **CAMERA)[0] for n in (1, 3))
+    np.testing.assert_array_equal(one, many)
+
+
+@pytest.mark.filterwarnings("ignore::crrhoads.CosmicRayWarning")
+@pytest.mark.parametrize("shape", [(1, 1), (2, 300), (9, 300), (31, 33), (200, 12), (65, 129)])
+def test_a_small_frame_may_be_called_a_spectrum(shape):
+    frame = scene("long slit").unhit[40 : 40 + shape[0], : shape[1]]
+    cleaned, mask = crrhoads.cosmicray_rhoads(frame, kind="spectrum", **CAMERA)
+    assert np.isfinite(cleaned).all()
+    assert mask.sum() <= 2
