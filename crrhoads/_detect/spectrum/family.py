@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from ..._arrays import Array
 from .medians import Paths
+from .tracks import without_tracks
 
 # Noise alone puts a quartile 0.67 sigma from the median, give or take 0.25.
 _NOISE_GAP = 1.0
@@ -17,10 +18,9 @@ _DISAGREEMENT = 0.3
 _STEADY, _UNSTEADY = 0.06, 0.19
 # A ridge is trusted or not as a whole, over this many pixels.
 _WHOLE = 5
-# A track's charge varies along it by more than this share of its height, on the root scale.
-_LUMPY = 0.1
-# The top of a line in a blend looks narrow too, but is under this share of all the light there.
-_TALL = 0.3
+# Beside a slit's end the median is among the dimmest of the lit samples, and is off by their
+# whole scatter. The lower quartile is then unlit, and this many times as far away.
+_LOPSIDED = 4
 
 
 def to_root_scale(light: Array, poisson: float) -> Array:
@@ -37,20 +37,6 @@ def from_root_scale(root: Array, poisson: float) -> Array:
     return root * (1 + poisson / 4 * abs(root))
 
 
-def _find_tracks(low: Array, median: Array, poisson: float, fwhm: float) -> tuple[Array, Array]:
-    """Return the crests in the medians that are lumpy along their length, and too narrow."""
-    before, centre, after = (median[:, 4 + n : n - 4] for n in (-1, 0, 1))
-    height = centre - (median[:, 2:-6] + median[:, 6:-2]) / 2
-    lumpy = centre - low[:, 4:-4] > np.maximum(_LUMPY * height, _NOISE_GAP)
-    tall = height > np.maximum(_TALL * centre, 2 * _NOISE_GAP)
-    knot, start = np.nonzero(lumpy & tall & (centre >= np.maximum(before, after)))
-    profile = from_root_scale(median[knot[:, None], start[:, None] + np.arange(9)], poisson)
-    profile -= profile.min(1, keepdims=True)
-    # Two pixels out, light has at least this share of its peak. The PSF's width is 5% uncertain.
-    narrow = (profile[:, 2] + profile[:, 6]) / 2 < 2 ** (-16 / (0.95 * fwhm) ** 2) * profile[:, 4]
-    return knot[narrow], start[narrow] + 4
-
-
 def follow_family(
     rows: Array, paths: Paths, poisson: float, fwhm: float, *, second: bool
 ) -> tuple[Array, Array]:
@@ -61,19 +47,21 @@ def follow_family(
     spots. Their median is no prediction of them, so it counts only where its samples agree.
     """
     low, median, high = paths.quartiles(to_root_scale(rows, poisson))
-    # Emission lines and hits widen one side, and absorption lines the other.
-    scatter = np.maximum(np.minimum(median - low, high - median) - _NOISE_GAP, 0)
-    knot, crest = _find_tracks(low, median, poisson, fwhm)
-    for step in (-1, 0, 1):
-        bridge = (median[knot, crest - 2] * (2 - step) + median[knot, crest + 2] * (2 + step)) / 4
-        median[knot, crest + step] = np.minimum(median[knot, crest + step], bridge)
-        scatter[knot, crest + step] = 0
+    # Emission lines and hits widen the upper side, and absorption lines and slits' ends the lower.
+    under, over = median - low, high - median
+    scatter = np.maximum(np.minimum(under, over) - _NOISE_GAP, 0)
+    ending = np.clip((under - over - _NOISE_GAP) / _LOPSIDED, 0, over)
+    light = from_root_scale(median, poisson)
+    lowered = without_tracks(light, scatter * (1 + poisson / 2 * abs(median)), paths.slope, fwhm)
+    variance = (_DISAGREEMENT * scatter) ** 2 + ending**2
+    track = lowered < light
+    median[track] = to_root_scale(lowered[track], poisson)
+    scatter[track] = variance[track] = 0
     if second:
         share = scatter / (abs(median) + 2 * _NOISE_GAP)
         trust = ((_UNSTEADY - share) / (_UNSTEADY - _STEADY)).clip(0, 1)
         trust = ndimage.uniform_filter1d(ndimage.minimum_filter1d(trust, _WHOLE), _WHOLE)
-        median, scatter = median * trust, scatter * trust
-    variance = (_DISAGREEMENT * scatter) ** 2
+        median, variance = median * trust, variance * trust**2
     variance[:, 2:-2] += (_ALIASING * np.diff(median, 4)) ** 2
     variance *= (1 + poisson / 2 * abs(median)) ** 2
     # The error does not vanish where the fourth difference changes sign.

@@ -44,7 +44,7 @@ _WEIGHTS, _NETWORK = _lanczos(), _sorting_network(SAMPLES)
 
 
 @helper
-def _add_shifted(row: Array, start: float, share: float, target: Array, count: int) -> None:
+def add_shifted(row: Array, start: float, share: float, target: Array, count: int) -> None:
     """Add a share of ``row``, from a fractional ``start`` on, to ``target``."""
     whole, phase = divmod(int(start * _PHASES + 0.5), _PHASES)
     w, source = _WEIGHTS[phase], row[whole + 1 - _TAPS :]
@@ -111,7 +111,7 @@ def _sort_along(rows: Array, slope: Array, bend: Array, room: Array, quartiles: 
                         shift = min(max(shift, -REACH), REACH)
                         for i in range(BLOCK):
                             sample[i] = 0
-                        _add_shifted(rows[row], PAD + left + shift, 1.0, sample, size)
+                        add_shifted(rows[row], PAD + left + shift, 1.0, sample, size)
                         count += 1
                 for n in range(count, SAMPLES):
                     for i in range(BLOCK):
@@ -137,7 +137,7 @@ def _between_knots(knots: Array, slope: Array, bend: Array, out: Array) -> None:
                 left = block * BLOCK
                 shift = step * (slope[knot, block] + bend[knot, block] * step)
                 size, share = min(BLOCK, width - left), 1 - abs(step) / KNOT
-                _add_shifted(knots[knot], PAD + left - shift, share, out[y, left:], size)
+                add_shifted(knots[knot], PAD + left - shift, share, out[y, left:], size)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,8 @@ _NYQUIST = float(np.sqrt(2**2 + PIXEL))
 _MOST_STRETCH = 1.3
 # Moffat's beta for a profile between a slit's image, which has no wings, and the seeing.
 _BETA = 10.0
+# Fewer spots than this may all be hits that lie on a trace.
+_FEWEST_SPOTS = 3
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,8 @@ class Ridges:
         # The ridges along one axis show the width along the other.
         widths = np.array([finest_width(c) if n else np.inf for c, n in self._families[::-1]])
         finest, widest = widths.min(), np.inf
-        if spots := self.exposure.psf:
+        spots = self.exposure.psf
+        if spots and spots.sharpest.stars >= _FEWEST_SPOTS:
             spot = spots.sharpest
             # Along its longer axis a spot is a piece of a ridge, and with no ridge it may be a
             # resolved knot of gas. Otherwise it shows a width that no ridge does.
