@@ -10,7 +10,7 @@ from .._measure.frame import Camera
 from .._measure.psf import Psf, PsfGrid
 from .guide import Guide
 from .options import Options
-from .spectrum.light import SpectrumGuide
+from .spectrum.given import guide_for
 from .spectrum.recognition import Ridges
 
 # With no stars to measure, err sharp: this is near the sharpest that real optics give.
@@ -48,7 +48,7 @@ def choose_model(exposure: Exposure, camera: Camera, options: Options) -> LightM
     if frame.background is not None:
         ridges = Ridges(measure(bare, camera, None, exposure.workers, as_published=False))
     psf = choose_psf(exposure, camera, options, ridges.psf())
-    guide = SpectrumGuide.measure(exposure.residual, psf.sharpest.finest, exposure.workers)
+    guide = guide_for(exposure, ridges.exposure, psf.sharpest.finest)
     return LightModel(kind, psf, *_rarities(exposure, psf.sharpest), guide)
 
 

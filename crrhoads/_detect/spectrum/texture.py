@@ -41,7 +41,9 @@ def add_texture(rest: Array, variance: Array, dy: int, dx: int, flank: float, po
             least += noise / f32(2)
             if row[x] > 0 and least > 0:
                 square += (
-                    f32(_OF_SPOT) * least * min(least / (min(flank, f32(_SPOT)) * most), f32(1)) ** 2
+                    f32(_OF_SPOT)
+                    * least
+                    * min(least / (min(flank, f32(_SPOT)) * most), f32(1)) ** 2
                 ) ** 2
             # A line may be as narrow as a track, but it is level along the slit.
             crest = side = row[x]
