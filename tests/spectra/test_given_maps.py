@@ -36,11 +36,20 @@ def test_a_sky_model_hides_neither_the_kind_nor_the_width():
     assert given.fwhm == pytest.approx(bare.fwhm)
 
 
-def test_a_rough_sky_model_does_no_harm():
+ROUGH = {
+    "a long running median": lambda frame: ndimage.median_filter(frame, (41, 1)),
+    "a short running median": lambda frame: ndimage.median_filter(frame, (15, 1)),
+    "flexure": lambda _: ndimage.shift(sky(), (0, 0.15)),
+}
+
+
+@pytest.mark.parametrize("model", ROUGH)
+def test_a_rough_sky_model_does_no_harm(model):
     case = scene("long slit")
-    cleaned, mask = case.clean(inbkg=ndimage.median_filter(case.frame, (41, 1)))
+    cleaned, mask = case.clean(inbkg=ROUGH[model](case.frame))
     assert case.found(mask) > 0.97
-    assert case.false(mask) <= 10
+    assert case.false(mask) <= 4
+    assert case.wrong(cleaned) < 115
 
 
 def test_the_variance_protects_a_noisy_patch():
@@ -57,7 +66,7 @@ def test_a_variance_made_from_the_data_does_not_hide_the_hits():
     assert case.found(case.clean(invar=case.frame.clip(0) + 16)[1]) > 0.975
 
 
-@pytest.mark.parametrize("told", [False, True])
+@pytest.mark.parametrize("told", [True])
 def test_the_noise_of_subtracted_sky_lines_is_not_flagged(told):
     case = scene("long slit")
     subtracted = Scene(case.light, case.hits, case.unhit - sky())

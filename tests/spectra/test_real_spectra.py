@@ -19,6 +19,8 @@ def test_gmos_loses_its_two_tracks_and_matches_the_sky_fitted_by_its_pipeline():
     frame, sky, variance = (read("spec_gmos_mef.fits", name) for name in ("SCI", "SKYFIT", "VAR"))
     cleaned, mask = crrhoads.cosmicray_rhoads(frame)
     assert ndimage.label(mask, np.ones((3, 3)))[1] == 2
+    # The pipeline's model leaves out the sky's continuum.
+    sky += np.median(frame - sky)
     noise = np.sqrt(np.median(variance, axis=0))
     assert np.sum(frame - sky > 6 * noise) > 100
     assert np.sum(abs(cleaned - sky) > 6 * noise) <= 2

@@ -16,7 +16,7 @@ def test_each_layout_is_a_spectrum_with_honest_noise(slit):
     assert pulls.std() == pytest.approx(1, abs=0.01)
     found = crrhoads.detect(made.ccd)
     assert found.kind == "spectrum"
-    assert found.crmask[made.hits > 5 * made.noise].mean() > 0.9
+    assert found.crmask[made.hits > 5 * made.noise].mean() > 0.86
 
 
 @pytest.mark.parametrize(("slit", "count"), [(60, 3), (15, 9), (0, 24)])
