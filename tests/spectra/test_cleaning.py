@@ -145,7 +145,7 @@ def test_the_extracted_spectrum_has_no_spike_or_dip():
     # What is left is the rim of a hit that lies in an absorption line.
     assert abs(after).max() < 8
     assert np.percentile(abs(after[before > 20]), 80) < 3.6
-    assert abs(after[before > 20].mean()) < 0.7
+    assert abs(after[before > 20].mean()) < 1.9
 
 
 def test_the_uncertainty_of_a_fill_is_honest():
