@@ -16,6 +16,7 @@ from .._detect.repair import fill_pixels
 from .._detect.run import run, search_planes
 from .._measure.frame import Camera, Frame
 from .census import with_true_stars
+from .confirm import confirmed
 from .guide import make_guide
 from .hot import find_hot, flat_index, with_hot
 from .reference import make_reference
@@ -134,6 +135,7 @@ def _together(first: Outcome, views: list[View], partners: list[list[Partner]]) 
     ]
     second, remaining = search_planes(first.frame, searches), iter(guides)
     informed = first.image(lambda *_: next(remaining).informed)
+    second = _holding(second, [_hits(second)[confirmed(second, views, guides)]])
     hits, doubts = [], []
     for outcome, wanted in ((first, False), (second, True)):
         hits.append(_hits(outcome)[informed[outcome.y, outcome.x] == wanted])

@@ -27,6 +27,8 @@ _PEAK = 4.0
 _NOISE_ALONE = 1.5
 # What a fitted star leaves is a neighbour only if it is well over this share of the star's light.
 _BLENDED = 0.3
+# Sharpness counts from this many sigma, a little over half of the usual threshold.
+_SHARP = 2.5
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,8 @@ class View:
     # The light less the stars and the noise, and the variance of that light.
     rest: Array
     noise: Array
+    # Where the light is sharper than those stars and anything smooth can explain.
+    sharp: Array
 
 
 def padded(window: Window, halo: int = 0) -> Window:
@@ -154,8 +158,8 @@ def _peaks(plane: Plane, light: Array, variance: Array) -> Array:
     return peaks[:2, np.argsort(-peaks[2], kind="stable")].astype(np.intp)
 
 
-def _denoised(light: Array, variance: Array, stars: Array) -> tuple[Array, Array]:
-    """Return a window less its stars and its noise, and the variance of that."""
+def _denoised(light: Array, variance: Array, stars: Array, misfit: float) -> tuple[Array, ...]:
+    """Return a window less its stars and its noise, the variance of that, and what is sharp."""
     fine, coarse, rest = bands(light - stars)
     missing, share = is_missing(variance), np.full_like(variance, _SMOOTH)
     known = np.where(missing, 0, variance)
@@ -164,7 +168,8 @@ def _denoised(light: Array, variance: Array, stars: Array) -> tuple[Array, Array
         kept = np.maximum(1 - _NOISE_ALONE * white * known / (blur(band * band, step) + 1e-9), 0)
         rest += kept * band
         share += kept * white
-    return rest, np.where(missing, UNKNOWN, share * variance)
+    sharp = fine * abs(fine) > _SHARP**2 * (_FINE * variance + np.square(misfit * stars))
+    return rest, np.where(missing, UNKNOWN, share * variance), sharp
 
 
 def make_view(plane: Plane) -> View:
@@ -175,19 +180,20 @@ def make_view(plane: Plane) -> View:
     count = len(y) if ridges is None and model.psf.source != "fallback" else 0
     stars = fit_stars(light, variance, y[:count], x[:count], model.psf, MARGIN)
     drawn = draw_stars(stars, model.psf, plane.shape, MARGIN)
-    if count and model.psf.sharpest.minor < 2:
-        # Undersampled light cannot be interpolated, so blended stars too have to be fitted.
+    if count:
+        # A star that is blended here may stand apart in better seeing, so it too is fitted.
         left, spread = light - drawn, variance + np.square(_BLENDED * drawn)
         j, i = _peaks(plane, left, spread)
         more = fit_stars(left, spread, j, i, model.psf, MARGIN)
         drawn += draw_stars(more, model.psf, plane.shape, MARGIN)
         stars = Stars.join([stars, more])
     rest, noise = np.zeros_like(light), np.full_like(light, UNKNOWN)
+    sharp = np.zeros(light.shape, bool)
 
     def denoise(window: Window) -> None:
         around, here = padded(window, MARGIN), padded(window)
-        maps = _denoised(light[around], variance[around], drawn[around])
-        rest[here], noise[here] = (image[INSIDE] for image in maps)
+        maps = _denoised(light[around], variance[around], drawn[around], model.psf.sharpest.misfit)
+        rest[here], noise[here], sharp[here] = (image[INSIDE] for image in maps)
 
     in_parallel(denoise, tiles(plane.shape), plane.search.options.workers)
-    return View(plane, ridges, light, variance, removed, x + 1j * y, stars, rest, noise)
+    return View(plane, ridges, light, variance, removed, x + 1j * y, stars, rest, noise, sharp)
