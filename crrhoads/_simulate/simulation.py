@@ -90,7 +90,8 @@ def simulate(
         raise ValueError("slit needs kind='spectrum'.")
     if kind == "spectrum":
         slit = None if slit is None else checks.number("slit", slit, above=-1e-300)
-        truth, lit = spectrum(rng, truth, fwhm, slit)
+        # With a stream of its own, the spectrum does not depend on the number of emission lines.
+        truth, lit = spectrum(rng.spawn(1)[0], truth, fwhm, slit)
         places = places[lit[tuple(places.round().astype(int).T)] > 0.9]
     heights = peaks[0] * (peaks[1] / peaks[0]) ** (rng.random(len(places)) ** 2)
     for (y, x), height in zip(places, heights, strict=True):

@@ -37,8 +37,8 @@ def test_the_catalogue_lists_the_emission_lines():
     made, empty = (crrhoads.simulate(SHAPE, kind="spectrum", stars=n) for n in (300, 0))
     at = tuple(np.rint(made.stars[axis]).astype(int) for axis in "yx")
     assert len(made.stars) > 20
-    assert np.all(made.truth[at] > 0.8 * made.stars["peak"])
-    assert len(empty.stars) == 0
+    assert np.all((made.truth - empty.truth)[at] > 0.8 * made.stars["peak"])
+    assert np.median(abs(made.truth - empty.truth)) < 1
 
 
 def test_the_seed_fixes_the_frame():
