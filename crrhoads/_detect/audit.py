@@ -11,9 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Array
-from .._groups import connect
 from .._measure.psf import Psf
-from .hits import Doubts, Found
+from .hits import Doubts, Events, Found
 from .models import LightModel
 
 # A trend counts from this many sigma, which chance gives in one frame of 5,000.
@@ -24,19 +23,19 @@ _SHARPER, _LOOSER = 0.85, 2.5
 _LIT, _BENEATH = 10.0, 0.1
 # Given this many hits on blank sky, and no more on sources, few frames have a hit on a source
 # with over this many times the greatest charge of those on the sky.
-_SKY_HITS, _OUTSIZED = 20, 3.0
+_SKY_HITS, _OUTSIZED = 20, 5.0
 
 
-def audited(found: Found, again: Callable[[LightModel], Found]) -> Found:
+def audited(events: Events, again: Callable[[LightModel], Events]) -> Found:
     """Return the result if it passes, or else a second try, less any flags that fail again."""
-    model = found.search.model
-    if model.kind == "dark" or not len(found.hits):
-        return found
-    events = _Events(found)
-    if events.follow_the_sources().any() and model.psf.source != "given":
-        found = again(replace(model, psf=model.psf.map(_more_cautious)))
-        events = _Events(found)
-    return events.without(events.follow_the_sources() | events.outsized())
+    model = events.found.search.model
+    if model.kind == "dark" or not len(events.labels):
+        return events.found
+    guilty = _follow_the_sources(events)
+    if guilty.any() and model.psf.source != "given":
+        events = again(replace(model, psf=model.psf.map(_more_cautious)))
+        guilty = _follow_the_sources(events)
+    return _without(events, guilty | _outsized(events))
 
 
 def _more_cautious(psf: Psf) -> Psf:
@@ -45,69 +44,57 @@ def _more_cautious(psf: Psf) -> Psf:
     return replace(narrower, misfit=_LOOSER * psf.misfit, speckle=speckle, spread=1 - _SHARPER)
 
 
-class _Events:
-    """The groups of touching flagged pixels, and what was removed from each."""
-
-    def __init__(self, found: Found):
-        self.found, hits, residual = found, found.hits, found.search.exposure.residual
-        self.stride = residual.shape[1] + 2
-        self.index = hits.y * self.stride + hits.x
-        self.labels = connect(self.index, self.stride)
-        level = residual.sky.level.at(hits.y, hits.x)
-        self.removed = (residual.frame.sample(hits.y, hits.x) - level) / residual.scale - hits.fill
-        self.charge = np.bincount(self.labels, self.removed)
-        self.beneath = np.bincount(self.labels, hits.fill)
-        self.lit = np.bincount(self.labels, hits.fill > _LIT) > 0
-
-    def follow_the_sources(self) -> Array:
-        """Tell which events lie on the cores of sources, if the brighter sources lose more."""
-        exposure, guilty = self.found.search.exposure, np.zeros(len(self.charge), bool)
-        stars = exposure.objects.y, exposure.objects.x, exposure.objects.peak
-        y, x, peak = (values[exposure.real > 0.5] for values in stars)
-        if not len(guilty) or len(peak) < 2:
-            return guilty
-        reach = int(np.clip(self.found.search.model.psf.sharpest.major, 2, 8))
-        dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
-        cores = (
-            (np.rint(y) * self.stride + np.rint(x)).astype(np.intp)[:, None] + dy * self.stride + dx
-        )
-        rows = np.searchsorted(self.index, cores).clip(max=len(self.index) - 1)
-        flagged = self.index[rows] == cores
-        loss = np.where(flagged, self.removed[rows], 0).sum(1)
-        # A hit on a source adds to its peak, so only the light that is left can stand for it.
-        light = np.maximum(peak - np.where(flagged, self.removed[rows], 0).max(1), 0)
-        if _trend(light, loss) > _TREND:
-            guilty[self.labels[rows[flagged]]] = True
+def _follow_the_sources(events: Events) -> Array:
+    """Tell which events lie on the cores of sources, if the brighter sources lose more."""
+    exposure, guilty = events.found.search.exposure, np.zeros(len(events.charge), bool)
+    stars = exposure.objects.y, exposure.objects.x, exposure.objects.peak
+    y, x, peak = (values[exposure.real > 0.5] for values in stars)
+    if not len(guilty) or len(peak) < 2:
         return guilty
+    reach = int(np.clip(events.found.search.model.psf.sharpest.major, 2, 8))
+    dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
+    cores = (
+        (np.rint(y) * events.stride + np.rint(x)).astype(np.intp)[:, None] + dy * events.stride + dx
+    )
+    rows = np.searchsorted(events.index, cores).clip(max=len(events.index) - 1)
+    flagged = events.index[rows] == cores
+    loss = np.where(flagged, events.removed[rows], 0).sum(1)
+    # A hit on a source adds to its peak, so only the light that is left can stand for it.
+    light = np.maximum(peak - np.where(flagged, events.removed[rows], 0).max(1), 0)
+    if _trend(light, loss) > _TREND:
+        guilty[events.labels[rows[flagged]]] = True
+    return guilty
 
-    def outsized(self) -> Array:
-        """Tell which events on sources are far greater than any hit on blank sky."""
-        on_sky = self.charge[~self.lit]
-        if len(on_sky) < max(_SKY_HITS, self.lit.sum()):
-            return np.zeros(len(self.charge), bool)
-        on_source = self.lit & (self.beneath > _BENEATH * self.charge)
-        return on_source & (self.charge > _OUTSIZED * on_sky.max())
+def _outsized(events: Events) -> Array:
+    """Tell which events on sources are far greater than any hit on blank sky."""
+    fill = events.found.hits.fill
+    lit, beneath = np.bincount(events.labels, fill > _LIT) > 0, np.bincount(events.labels, fill)
+    on_sky = events.charge[~lit]
+    if len(on_sky) < max(_SKY_HITS, lit.sum()):
+        return np.zeros(len(events.charge), bool)
+    on_source = lit & (beneath > _BENEATH * events.charge)
+    return on_source & (events.charge > _OUTSIZED * on_sky.max())
 
-    def without(self, guilty: Array) -> Found:
-        """Return the result with some events withdrawn, listed as doubtful, and warned of."""
-        found, withdrawn = self.found, guilty[self.labels]
-        if not withdrawn.any():
-            return found
-        order = np.flatnonzero(withdrawn)[np.argsort(-self.removed[withdrawn], kind="stable")]
-        peaks = found.hits[order[np.unique(self.labels[order], return_index=True)[1]]]
-        doubts = Doubts(peaks.y, peaks.x, self.charge[guilty], np.full(len(peaks), 0.5))
-        caution = (
-            f"{len(peaks)} events on bright sources were left in, since what they would remove "
-            "grows with the sources' light: they may be parts of the sources that the PSF does "
-            "not describe. Any real hits among them remain; see Detection.doubtful. Give psfk or "
-            "satlevel, or clean several exposures together with cosmicray_joint."
-        )
-        return replace(
-            found,
-            hits=found.hits[~withdrawn],
-            doubtful=Doubts.join([found.doubtful, doubts]),
-            cautions=(*found.cautions, caution),
-        )
+def _without(events: Events, guilty: Array) -> Found:
+    """Return the result with some events withdrawn, listed as doubtful, and warned of."""
+    found, withdrawn = events.found, guilty[events.labels]
+    if not withdrawn.any():
+        return found
+    order = np.flatnonzero(withdrawn)[np.argsort(-events.removed[withdrawn], kind="stable")]
+    peaks = found.hits[order[np.unique(events.labels[order], return_index=True)[1]]]
+    doubts = Doubts(peaks.y, peaks.x, events.charge[guilty], np.full(len(peaks), 0.5))
+    caution = (
+        f"{len(peaks)} events on bright sources were left in, since what they would remove "
+        "grows with the sources' light: they may be parts of the sources that the PSF does "
+        "not describe. Any real hits among them remain; see Detection.doubtful. Give psfk or "
+        "satlevel, or clean several exposures together with cosmicray_joint."
+    )
+    return replace(
+        found,
+        hits=found.hits[~withdrawn],
+        doubtful=Doubts.join([found.doubtful, doubts]),
+        cautions=(*found.cautions, caution),
+    )
 
 
 def _trend(light: Array, loss: Array) -> float:

@@ -100,7 +100,28 @@ def _is_buried(cut: Cutout, here: int, peak: float, noise: float, settings: Sett
 
 
 @helper
-def propose(cut: Cutout, settings: Settings, term: int) -> int:
+def _align(cut: Cutout, table: Array, settings: Settings, source: Array, place: int) -> None:
+    """Centre a ring or a trail where it covers most of the residual, with its crest on a pixel."""
+    y, x, step, middle = int(cut.y[place]), int(cut.x[place]), settings.oversampling, len(table) // 2
+    reach, height, best = settings.crest, source[PEAK], -np.inf
+    for y0 in range(y - reach, y + reach + 1):
+        for x0 in range(x - reach, x + reach + 1):
+            crest = table[middle + (y - y0) * step, middle + (x - x0) * step]
+            if crest < 0.5:
+                continue
+            gain, peak = 0.0, height / crest
+            for j in range(max(y0 - reach - 1, 0), min(y0 + reach + 2, cut.height)):
+                for i in range(max(x0 - reach - 1, 0), min(x0 + reach + 2, cut.width)):
+                    at = j * cut.width + i
+                    excess = cut.value[at] - cut.model[at]
+                    light = peak * table[middle + (j - y0) * step, middle + (i - x0) * step]
+                    gain += cut.usable[at] * (abs(excess) - abs(excess - light))
+            if gain > best:
+                best, source[PEAK], source[Y], source[X] = gain, peak, y0, x0
+
+
+@helper
+def propose(cut: Cutout, table: Array, settings: Settings, term: int) -> int:
     """Guess at the brightest star that fits under the residual, and return its pixel or -1."""
     for i in range(cut.count):
         cut.scale[i] = np.sqrt(scatter(cut, i, settings.poisson, settings.tolerance))
@@ -123,6 +144,8 @@ def propose(cut: Cutout, settings: Settings, term: int) -> int:
             before, after = _pair(cut, _place(cut, place), line)
             before, after = min(max(before, f32(0)), best), min(max(after, f32(0)), best)
             source[X - line] += (after - before) / (before + after + best)
+        if settings.crest:
+            _align(cut, table, settings, source, place)
     return place
 
 

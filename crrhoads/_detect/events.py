@@ -12,12 +12,10 @@ from .cutouts import dilate
 from .envelope import smooth_excess
 from .light import fit_light
 from .prediction import MOST, Prediction, is_flat, predict, predict_flat
-from .settings import FLAT_ERROR, Settings
+from .settings import CELL, FLAT_ERROR, Settings
 from .steps import remove_steps
 from .suspects import REACH, find_suspects, list_pixels
 
-# Candidates are judged together in cells of up to this side; a long track takes several.
-CELL = 9
 # Beside a saturated core, whose star cannot be fitted, the light is known to this share.
 _BESIDE_SATURATION = 0.25
 # Across a step, such as that between two amplifiers, the response may differ by this share.

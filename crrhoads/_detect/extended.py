@@ -2,13 +2,16 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from .._arrays import in_parallel
 from .._measure.pixels import tiles
 from .audit import audited
-from .hits import Doubts, Found, Hits
+from .hits import Doubts, Events, Found, Hits
 from .search import Search
-from .settings import LONE_RIM, new_settings
-from .tiles import clean_tile
+from .settings import LONE_RIM, settings_by_psf
+from .tiles import clean_tile, fill_plane
+from .tracks import diffuse_ends
 
 
 def find(search: Search, k: float) -> Found:
@@ -16,16 +19,29 @@ def find(search: Search, k: float) -> Found:
     return audited(_sweep(search, k), lambda model: _sweep(replace(search, model=model), k))
 
 
-def _sweep(search: Search, k: float) -> Found:
-    shape, grid = search.exposure.residual.shape, search.model.psf
-    settings = {psf: new_settings(search, psf, k) for row in grid.cells for psf in row}
-    parts = in_parallel(
-        lambda window: clean_tile(search, window, settings),
-        tiles(shape, grid.counts),
-        search.options.workers,
-    )
+def _sweep(search: Search, k: float) -> Events:
+    shape, settings = search.exposure.residual.shape, settings_by_psf(search, k)
+    windows, workers = tiles(shape, search.model.psf.counts), search.options.workers
+    parts = in_parallel(lambda window: clean_tile(search, window, settings), windows, workers)
     hits, doubtful, rounds = zip(*parts, strict=True)
-    return Found(search, Hits.join(hits).distinct(shape[1]), Doubts.join(doubtful), max(rounds))
+    found = Found(search, Hits.join(hits).distinct(shape[1]), Doubts.join(doubtful), max(rounds))
+    return _with_ends(Events(found), k)
+
+
+def _with_ends(events: Events, k: float) -> Events:
+    """Return the events with the diffuse ends of their tracks."""
+    found = events.found
+    residual = found.search.exposure.residual
+    y, x = diffuse_ends(events, k)
+    if not len(y):
+        return events
+    ends = fill_plane(found.search, k, y, x, found.hits)
+    excess = residual.frame.sample(ends.y, ends.x) - residual.sky.level.at(ends.y, ends.x)
+    excess = excess / residual.scale - ends.fill
+    noise = np.sqrt(1 + residual.poisson * np.maximum(ends.fill, 0) + ends.error**2)
+    ends = replace(ends, significance=(excess / noise).astype(np.float32))[excess > 0]
+    hits = Hits.join([found.hits, ends]).distinct(residual.shape[1])
+    return Events(replace(found, hits=hits))
 
 
 def false_alarm_rate(search: Search, k: float) -> float:

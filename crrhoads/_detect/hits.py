@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, Batch, firsts
+from .._groups import connect
 from .search import Search
 
 
@@ -58,3 +59,16 @@ class Found:
     doubtful: Doubts
     rounds: int
     cautions: tuple[str, ...] = ()
+
+
+class Events:
+    """The groups of touching flagged pixels, and what was removed from each pixel and group."""
+
+    def __init__(self, found: Found):
+        self.found, hits, residual = found, found.hits, found.search.exposure.residual
+        self.stride = residual.shape[1] + 2
+        self.index = hits.y * self.stride + hits.x
+        self.labels = connect(self.index, self.stride)
+        level = residual.sky.level.at(hits.y, hits.x)
+        self.removed = (residual.frame.sample(hits.y, hits.x) - level) / residual.scale - hits.fill
+        self.charge = np.bincount(self.labels, self.removed)

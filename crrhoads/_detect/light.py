@@ -9,7 +9,7 @@ from .._measure.pixels import variance_of
 from .._measure.sources import LOG_WIDTH, PLANE, add_up, draw_plane, draw_source, improve
 from .cutouts import dilate
 from .envelope import is_surely_light, propose
-from .settings import Settings
+from .settings import FLAT_ERROR, Settings
 
 # Under this share of the threshold, a pixel is no evidence of a hit.
 UNREMARKABLE = 0.67
@@ -29,10 +29,9 @@ _BEYOND_DOUBT = 3.0
 
 @helper
 def excess(cut: Cutout, at: int, settings: Settings) -> float:
-    """Return how far a pixel lies over the fit, in sigma, with half of the usual tolerance."""
-    variance = variance_of(
-        cut.variance[at], cut.model[at], settings.poisson, settings.tolerance / f32(2)
-    )
+    """Return how far a pixel lies over the fit, in sigma, allowing for a rough misfit."""
+    misfit = settings.roughness * (cut.model[at] - cut.plane[at])
+    variance = variance_of(cut.variance[at] + misfit * misfit, cut.model[at], settings.poisson, f32(FLAT_ERROR))
     # A candidate with no value is one that must be filled.
     present = max(cut.usable[at], cut.candidate[at])
     return present * (cut.value[at] - cut.model[at]) / np.sqrt(variance)
@@ -171,11 +170,12 @@ def fit_light(cut: Cutout, table: Array, settings: Settings) -> int:
             # More light may be wanting than there is room for, so the fit is only a loose one.
             cut.tolerance = f32(_LOOSE)
             break
-        place = propose(cut, settings, terms)
+        place = propose(cut, table, settings, terms)
         if place < 0:
             break
         peak = f32(cut.parameters[terms])
         sure = terms == PLANE and is_surely_light(cut, settings, place, peak)
+        flaggable = cut.zone[place] * cut.candidate[place] * excess(cut, place, settings) > settings.k
         before = cost(cut, settings.poisson, cut.tolerance)
         before += _LOOSE_COST * (cut.tolerance > settings.tolerance)
         for i in range(cut.count):
@@ -191,7 +191,7 @@ def fit_light(cut: Cutout, table: Array, settings: Settings) -> int:
         gain = before - total - _source_cost(cut, settings, terms, place)
         if total < before and _explains(cut, settings, place):
             gain += settings.event_cost
-            if 0 < gain < _BEYOND_DOUBT and cut.zone[place] * cut.candidate[place] and not sure:
+            if 0 < gain < _BEYOND_DOUBT and flaggable and not sure:
                 _note_doubt(cut, terms, place, gain)
         elif gain > 0:
             gain -= _gain_on_rims(cut, terms)

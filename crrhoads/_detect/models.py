@@ -15,6 +15,8 @@ from .spectrum.recognition import Ridges
 
 # With no stars to measure, err sharp: this is near the sharpest that real optics give.
 FALLBACK_FWHM = 1.3
+# The paper's filter does nothing on so sharp a PSF, so it falls back on good seeing.
+PAPER_FALLBACK_FWHM = 2.5
 # Moffat's beta for wings that nothing has measured; seeing and diffraction both give about this.
 USUAL_BETA = 2.5
 # Sources are counted down to this peak, in sigma, where a star and a hit are hardest to tell apart.
@@ -65,7 +67,8 @@ def choose_psf(
         return measured.map(lambda psf: Psf.moffat(psf.fwhm, beta))
     if options.psffwhm is None:
         source = "camera" if camera.fwhm else "fallback"
-        guess = Psf.moffat(camera.fwhm or FALLBACK_FWHM, beta)
+        fallback = PAPER_FALLBACK_FWHM if options.method == "paper" else FALLBACK_FWHM
+        guess = Psf.moffat(camera.fwhm or fallback, beta)
         guess = replace(guess, misfit=unseen(0), speckle=unseen(0) / 3, spread=unseen(0))
         return PsfGrid.uniform(guess, source)
     # A bare FWHM says nothing of wings or elongation, and the repair needs both.

@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 
 from .._compile import record
+from .._measure.fitting import SIDE
 from .._measure.psf import Psf
 from .search import Search
 
 Settings = Any
 
+# Candidates are judged together in cells of up to this side; a long track takes several.
+CELL = 9
 # Unless sigfrac is given, a hit's neighbours are tested at this share of the threshold, and
 # at the second share until a second pixel has passed that: a lone pixel has shown no spread.
 RIM, LONE_RIM = 0.5, 0.8
@@ -37,7 +40,7 @@ _FIELDS: dict[str, Any] = {
     # The thresholds, in sigma.
     **dict.fromkeys(("k", "rim", "lone_rim"), "f4"),
     # The terms of equation 2, and the scatter of the stars' log widths.
-    **dict.fromkeys(("poisson", "tolerance", "speckle", "spread"), "f4"),
+    **dict.fromkeys(("poisson", "tolerance", "roughness", "speckle", "spread"), "f4"),
     # The costs of equation 6, in nats.
     **dict.fromkeys(("source_cost", "event_cost"), "f4"),
     # The texture's correlation, and a source too wide for a hit, fall as 2 ** (-this * r ** 2).
@@ -49,16 +52,26 @@ _FIELDS: dict[str, Any] = {
     # The weights of equation 3.
     "peaks": ("f4", 9),
     **dict.fromkeys(("oversampling", "margin", "lag", "rounds", "dark"), "i8"),
+    # How far the crest of a ring or a trail lies from its centre; 0 for a star with one peak.
+    "crest": "i8",
 }
 
 
-def new_settings(search: Search, psf: Psf, k: float) -> Settings:
+def settings_by_psf(search: Search, k: float) -> dict[Psf, Settings]:
+    """Return the settings for each of a frame's PSFs, at the threshold ``k``."""
+    psfs = {psf for row in search.model.psf.cells for psf in row}
+    return {psf: _new_settings(search, psf, k) for psf in psfs}
+
+
+def _new_settings(search: Search, psf: Psf, k: float) -> Settings:
     """Return the settings for the tiles that have some PSF."""
     options, model, made = search.options, search.model, record(**_FIELDS)
     shares = (RIM, LONE_RIM) if options.sigfrac is None else (options.sigfrac,) * 2
     made.k, made.rim, made.lone_rim = k, k * shares[0], k * shares[1]
     made.poisson, made.spread = search.exposure.residual.poisson, psf.spread
     made.tolerance, made.speckle = _TOLERANCE * psf.misfit, (_SPECKLE * psf.speckle) ** 2
+    # A misfit is as smooth as the PSF, so the wider that is, the less of it is in one pixel.
+    made.roughness = made.tolerance / 2 * min((_WIDEST_HIT / psf.finest) ** 2, 1)
     made.source_cost = model.source_rarity + _FAINT_STAR
     made.event_cost = (model.hit_rarity + _FAINT_HIT) * (k / _USUAL_THRESHOLD) ** 2
     made.oversampling, made.rounds = psf.oversampling, options.niter or MOST_ROUNDS
@@ -75,6 +88,10 @@ def new_settings(search: Search, psf: Psf, k: float) -> Settings:
     made.wide_steepest = [*(1 / inner[1:]), *wings]
     # A cutout reaches most of a FWHM beyond a hit's rim.
     made.margin = np.clip(round(0.8 * psf.finest + 2.5), 4, 9)
+    if psf.extent > psf.finest:
+        # Any part of such a star may be a candidate, and the cutout must show the rest.
+        made.crest = min(round(psf.extent), psf.radius - 1)
+        made.margin = np.clip(made.crest + 4, made.margin, (SIDE - CELL) // 2)
     # At this lag the texture's correlation is a half.
     made.lag = min(max(round(texture * psf.finest / 2), 1), 4)
     return made

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, in_parallel
 from .._measure.fitting import cutout_room
 from .._measure.mesh import Window
 from .._measure.psf import Psf
@@ -16,13 +16,15 @@ from .events import CANDIDATE, CHANCE, NEXT, PENDING, judge_candidates
 from .hits import Doubts, Hits
 from .prediction import new_prediction
 from .search import Search
-from .settings import Settings
+from .settings import Settings, settings_by_psf
 
 # A cutout about a candidate at the tile's edge fits in this margin, with room to follow a track.
 HALO = 32
 _INSIDE = np.s_[HALO:-HALO, HALO:-HALO]
 # The kernel hands back its results when it has this many.
 _RESULTS = 1 << 14
+# Chosen pixels are filled in squares of this side, so that a few of them cost little.
+_SQUARE = 128
 _room = threading.local()
 
 
@@ -87,17 +89,38 @@ def clean_tile(
     return Hits.join([hits for hits, _ in parts]), parts[0][1], len(parts)
 
 
-def fill_tile(
-    search: Search, window: Window, settings: Mapping[Psf, Settings], y: Array, x: Array
+def fill_plane(search: Search, k: float, y: Array, x: Array, hits: Hits | None = None) -> Hits:
+    """Return the model's fill at some pixels. Their values, and those of ``hits``, are not used."""
+    shape, settings = search.exposure.residual.shape, settings_by_psf(search, k)
+    squares = np.unique(y // _SQUARE * shape[1] + x // _SQUARE)
+    pixels = np.array([y, x, np.ones_like(y)])
+    if hits is not None:
+        pixels = np.hstack([pixels, [hits.y, hits.x, np.zeros_like(hits.y)]])
+    pixels = pixels[:, np.argsort(pixels[0], kind="stable")]
+
+    def fill(corner: Array) -> Hits:
+        rows, columns = (
+            slice(at, min(at + _SQUARE, end)) for at, end in zip(corner, shape, strict=True)
+        )
+        near = slice(*np.searchsorted(pixels[0], [rows.start - HALO, rows.stop + HALO]))
+        return _fill_tile(search, (rows, columns), settings, pixels[:, near])
+
+    corners = list(np.transpose(np.divmod(squares, shape[1])) * _SQUARE)
+    return Hits.join(in_parallel(fill, corners, search.options.workers)).distinct(shape[1])
+
+
+def _fill_tile(
+    search: Search, window: Window, settings: Mapping[Psf, Settings], pixels: Array
 ) -> Hits:
-    """Return the fills of those of some pixels that lie in a window."""
+    """Return the fills in a window. Each of the pixels has a row, a column, and 1 if it is wanted."""
     tile = _Tile(search, window, settings)
-    y, x = y - tile.top, x - tile.left
+    y, x, wanted = pixels - np.array([[tile.top], [tile.left], [0]])
     near = (y >= 0) & (y < len(tile.marks)) & (x >= 0) & (x < tile.marks.shape[1])
+    y, x, wanted = y[near], x[near], wanted[near] > 0
     chosen = np.zeros(tile.marks.shape, bool)
-    chosen[y[near], x[near]] = True
+    chosen[y[wanted], x[wanted]] = True
     # A candidate that has no value is a hit, whatever the model.
-    tile.pixels.value[chosen], tile.marks[chosen] = np.nan, CANDIDATE
+    tile.pixels.value[y, x], tile.marks[y, x] = np.nan, chosen[y, x] * CANDIDATE
     tile.marks[_INSIDE] |= chosen[_INSIDE] * np.uint8(PENDING)
     hits = tile.judge()[0]
     return hits[chosen[hits.y - tile.top, hits.x - tile.left]]

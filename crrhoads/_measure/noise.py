@@ -149,6 +149,8 @@ def correlation(frame: Frame, y: Array, x: Array, noise: Array) -> float:
         scaled = mixed_difference(corners)
         spreads.append(quantile(abs(scaled).ravel(), 0.4))
     near, middle, far = spreads
+    # In whole counts, a frame may be so smooth that most adjacent differences are zero.
+    near = near or middle / 4
     # Noise spans 3.4 times its mixed difference. Close-packed fibres span far more.
     if quantile(np.ptp(corners, axis=0).ravel(), 0.4) > 7 * far:
         return 1.0

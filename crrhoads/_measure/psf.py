@@ -15,6 +15,8 @@ from .mesh import Window
 PIXEL = gaussian_sigma_to_fwhm**2 / 12
 # Linear interpolation between this many samples of a FWHM is good to 0.5% of the peak.
 _SAMPLES_PER_FWHM = 12
+# Noise can put a star's brightest pixel wherever its light is this share of the peak.
+_CREST = 0.9
 # The steps (rows, columns) along which a profile's fall is measured.
 DIRECTIONS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
 
@@ -37,6 +39,8 @@ class Psf:
     spread: float = 0.05
     # How many stars gave it.
     stars: int = 0
+    # The FWHM, if it was drawn to have one.
+    stated: float | None = None
 
     @classmethod
     def of(cls, profile: Callable[[Array, Array], Array], fwhm: float, radius: int) -> "Psf":
@@ -58,7 +62,8 @@ class Psf:
             )
 
         steep = 4 * (2 ** (1 / beta) - 1) / fwhm**2
-        return cls.of(profile, min(fwhm, fwhm * stretch), int(4 * fwhm * max(stretch, 1)) + 3)
+        minor, major = sorted((fwhm, fwhm * stretch))
+        return replace(cls.of(profile, minor, int(4 * major) + 3), stated=minor)
 
     @property
     def radius(self) -> int:
@@ -70,11 +75,19 @@ class Psf:
         places = np.array(np.broadcast_arrays(y, x)) * self.oversampling + len(self.table) // 2
         return ndimage.map_coordinates(self.table, places, order=1)
 
+    def _above(self, level: float) -> Array:
+        """Return the offsets, as a row of y and a row of x, at which the table reaches a level."""
+        return (np.array(np.nonzero(self.table >= level)) - len(self.table) // 2) / self.oversampling
+
+    @cached_property
+    def extent(self) -> float:
+        """How far from the centre the light is still half of its peak."""
+        return float(np.hypot(*self._above(0.5)).max())
+
     @cached_property
     def _chords(self) -> Array:
         """Return the width at half maximum, through the peak, in each of many directions."""
-        peak = np.array(np.unravel_index(self.table.argmax(), self.table.shape))
-        y, x = (peak - len(self.table) // 2) / self.oversampling
+        y, x = self._above(1.0)[:, 0]
         radii, angles = np.arange(0, 2 * self.radius + 1, 0.125), np.arange(24) * np.pi / 12
         rays = self.at(y + np.outer(np.sin(angles), radii), x + np.outer(np.cos(angles), radii))
         first = np.argmax(rays < 0.5, axis=1)
@@ -99,12 +112,12 @@ class Psf:
             self.minor * factor,
             round(self.radius * factor),
         )
-        return replace(self, table=scaled.table, oversampling=scaled.oversampling)
+        return replace(self, table=scaled.table, oversampling=scaled.oversampling, stated=fwhm)
 
     @property
     def fwhm(self) -> float:
         """The minor-axis FWHM before the pixels blur it, which is the cautious figure."""
-        return float(np.sqrt(max(self._chords.min() ** 2 - PIXEL, 0.25)))
+        return self.stated or float(np.sqrt(max(self._chords.min() ** 2 - PIXEL, 0.25)))
 
     @cached_property
     def finest(self) -> float:
@@ -132,7 +145,9 @@ class Psf:
         The columns are the four `DIRECTIONS` at 1, 2 and 4 steps.
         """
         phases = np.linspace(-0.5, 0.5, 5)
-        y, x = (axis.reshape(-1, 1) for axis in np.meshgrid(phases, phases))
+        around = np.reshape(np.meshgrid(phases, phases), (2, -1)) + self._above(1.0)[:, :1]
+        # A ring or a trail may be brightest anywhere along its crest.
+        y, x = np.hstack([around, self._above(_CREST)])[..., None]
         dy, dx = np.vstack([DIRECTIONS, 2 * DIRECTIONS, 4 * DIRECTIONS]).T
         sides = (self.at(y + dy, x + dx) + self.at(y - dy, x - dx)) / 2
         return np.maximum(sides / np.maximum(self.at(y, x), 1e-3), 1e-5)
