@@ -41,7 +41,7 @@ def _about_the_psf(outcome: Outcome, options: Options) -> Iterator[str]:
     fwhm = psf.sharpest.fwhm
     if psf.source == "given" and search.model.kind == "image" and exposure.psf:
         measured = exposure.psf.sharpest
-        if fwhm > _TOO_WIDE * measured.minor:
+        if fwhm > _TOO_WIDE * max(measured.minor, measured.fwhm):
             yield (
                 f"The PSF given (FWHM {outcome.fwhm:.2f} pixels) is well above the "
                 f"{outcome.step * measured.fwhm:.2f} measured from the stars, so stars may be "

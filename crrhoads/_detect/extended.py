@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import in_parallel
+from .._arrays import among, in_parallel
 from .._measure.pixels import tiles
 from .audit import audited
 from .hits import Doubts, Events, Found, Hits
@@ -40,7 +40,9 @@ def _with_ends(events: Events, k: float) -> Events:
     excess = excess / residual.scale - ends.fill
     noise = np.sqrt(1 + residual.poisson * np.maximum(ends.fill, 0) + ends.error**2)
     ends = replace(ends, significance=(excess / noise).astype(np.float32))[excess > 0]
-    hits = Hits.join([found.hits, ends]).distinct(residual.shape[1])
+    # The old fills took the rest of the track for light.
+    others = found.hits[~among(events.index, ends.y * events.stride + ends.x)]
+    hits = Hits.join([others, ends]).distinct(residual.shape[1])
     return Events(replace(found, hits=hits))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._measure.epsf import unseen
 from .._measure.exposure import Exposure, measure
 from .._measure.frame import Camera
-from .._measure.psf import Psf, PsfGrid
+from .._measure.psf import USUAL_BETA, Psf, PsfGrid
 from .guide import Guide
 from .options import Options
 from .spectrum.given import guide_for
@@ -17,8 +17,6 @@ from .spectrum.recognition import Ridges
 FALLBACK_FWHM = 1.3
 # The paper's filter does nothing on so sharp a PSF, so it falls back on good seeing.
 PAPER_FALLBACK_FWHM = 2.5
-# Moffat's beta for wings that nothing has measured; seeing and diffraction both give about this.
-USUAL_BETA = 2.5
 # Sources are counted down to this peak, in sigma, where a star and a hit are hardest to tell apart.
 _FAINT = 20.0
 # The number of stars brighter than a flux falls about as this power of it.

@@ -29,17 +29,18 @@ def diffuse_ends(events: Events, k: float) -> tuple[Array, Array]:
     residual, psf = search.exposure.residual, search.model.psf.sharpest
     start, step, charge = _ends(events)
     going = _is_steady(_sections(residual, start, step, 2)[2], charge[:, None]).all(1)
-    # The end of a track lies behind the last flag, if that took only part of its width.
-    start, step, charge = start[going] - 2 * step[going], step[going], charge[going]
+    # The last flags took only part of the track's width, so it is followed from further back.
+    start, step, charge = start[going] - _SHORTEST * step[going], step[going], charge[going]
     places, distance, values = _sections(residual, start, step, _FURTHEST)
     steady = _is_steady(values, charge[:, None])
-    steady[:, :2], steady[:, -1] = True, False
+    steady[:, :_SHORTEST], steady[:, -1] = True, False
     found = [np.zeros((2, 0), np.intp)]
     for n, length in enumerate(steady.argmin(1)):
         # One step more takes in the track's tip.
-        own = np.s_[n, : length + 1]
-        profile = _narrow_profile(distance[own], values[own], psf.minor, k)
-        found.append(places[own].transpose(2, 0, 1)[:, (profile > 1) & np.isfinite(values[own])])
+        own, beyond = np.s_[n, : length + 1], np.s_[n, _SHORTEST : length + 1]
+        heights = _ridge(distance[beyond], values[beyond], psf.minor, k)
+        lit = np.tensordot(heights, _profiles(distance[own], psf.minor), 1) > 1
+        found.append(places[own].transpose(2, 0, 1)[:, lit & np.isfinite(values[own])])
     y, x = np.hstack(found)
     return y, x
 
@@ -90,16 +91,19 @@ def _is_steady(values: Array, charge: Array) -> Array:
     return (ratio > 1 / _STEADY) & (ratio < _STEADY)
 
 
-def _narrow_profile(distance: Array, values: Array, fwhm: float, k: float) -> Array:
-    """Return the height of a ridge at each pixel if it is narrower than light can be, or else 0."""
-    known = np.isfinite(values).all(1)
-    shapes = np.array([0.5 ** (4 * (distance / width) ** 2) for width in (_UNSPREAD, fwhm)])
+def _profiles(distance: Array, fwhm: float) -> Array:
+    return np.array([0.5 ** (4 * (distance / width) ** 2) for width in (_UNSPREAD, fwhm)])
+
+
+def _ridge(distance: Array, values: Array, fwhm: float, k: float) -> Array:
+    """Return the heights of both `_profiles` in sigma, or zeros if the ridge could be light."""
+    known, shapes = np.isfinite(values).all(1), _profiles(distance, fwhm)
     # Each step has a level of its own.
     design = (shapes - shapes.mean(-1, keepdims=True))[:, known].reshape(2, -1)
     excess = (values - values.mean(-1, keepdims=True))[known].ravel()
     inverse = np.linalg.pinv(design @ design.T)
     heights = inverse @ design @ excess
     # The scatter about the fit holds the photon noise, and whatever else lies there.
-    noise = np.sqrt(max(np.mean((excess - heights @ design) ** 2), 1))
+    noise = np.sqrt(max(np.sum((excess - heights @ design) ** 2) / (len(excess) + 1), 1))
     narrow = fwhm > _UNSPREAD and heights[0] > k * noise * np.sqrt(inverse[0, 0])
-    return narrow * np.tensordot(heights, shapes, 1) / noise
+    return narrow * heights / noise

@@ -1,5 +1,7 @@
 """An empirical PSF: a Gaussian core, and all that the stars have in common beyond it."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
@@ -17,6 +19,10 @@ _ENOUGH = 4
 _TOLERANCES = (0.3, 0.2, 0.1, 0.05)
 # No table follows real stars closer than this, in their light and in their width.
 LEAST_MISFIT = 0.02
+# A table fades to zero over this outer share of its radius.
+TAPER = 0.3
+# Stars that are this many times longer than wide are trails, which have no peak to centre on.
+_TRAILED = 2.5
 
 
 def unseen(stars: int) -> float:
@@ -31,6 +37,9 @@ def build_psf(stars: Objects, weights: Array, poisson: float) -> Psf:
         *(weighted_median(part, weights) for part in stars.stretch.view(float).reshape(-1, 2).T)
     )
     major, angle = minor * np.exp(abs(stretch)), np.angle(stretch) / 2
+    if major > _TRAILED * minor:
+        stars, lengths = _centred_on_trails(stars, angle)
+        major = max(weighted_median(lengths, weights), minor)
     radius = int(min(3 * major + 3, RADIUS - 1))
     steps, oversampling = table_grid(minor, radius)
     y, x = steps[:, None], steps
@@ -68,13 +77,25 @@ def build_psf(stars: Objects, weights: Array, poisson: float) -> Psf:
         table -= np.median(table[np.hypot(y, x) > radius])
         psf = Psf(finished(table), oversampling)
     # A star that is wider than the table must not end in a step.
-    taper = np.sin(np.pi / 2 * np.minimum((radius - abs(steps)) / (0.3 * radius), 1)) ** 2
+    taper = np.sin(np.pi / 2 * np.minimum((radius - abs(steps)) / (TAPER * radius), 1)) ** 2
     return Psf(
         finished(psf.table * np.outer(taper, taper)),
         oversampling,
         *_scatter(samples, fits, weights),
         len(stars),
     )
+
+
+def _centred_on_trails(stars: Objects, angle: float) -> tuple[Objects, Array]:
+    """Return the stars placed midway between their trails' ends, and the trails' lengths."""
+    steps, way = np.arange(-4 * RADIUS, 4 * RADIUS + 1) / 4, (np.sin(angle), np.cos(angle))
+    y, x = (RADIUS + at[:, None] + steps * w for at, w in zip((stars.dy, stars.dx), way, strict=True))
+    places = np.broadcast_arrays(np.arange(len(stars))[:, None], y, x)
+    dark = ndimage.map_coordinates(stars.value, places, order=1) < stars.peak[:, None] / 2
+    first = np.where(dark & (steps < 0), steps, -RADIUS).max(1)
+    last = np.where(dark & (steps > 0), steps, RADIUS).min(1)
+    middle = (first + last) / 2
+    return replace(stars, dy=stars.dy + middle * way[0], dx=stars.dx + middle * way[1]), last - first
 
 
 @kernel

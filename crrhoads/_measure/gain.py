@@ -5,7 +5,7 @@ import numpy as np
 from .._arrays import Array
 from .frame import Camera
 from .noise import MEDIAN_DEVIATION
-from .pixels import Residual, tiles
+from .pixels import Pixels, Residual, tiles
 
 # A fourth difference along both axes passes noise, and almost nothing of a sampled star.
 _DIFFERENCE = np.outer([1, -4, 6, -4, 1], [1, -4, 6, -4, 1]).ravel() / 70
@@ -14,6 +14,8 @@ _DIFFERENCE = np.outer([1, -4, 6, -4, 1], [1, -4, 6, -4, 1]).ravel() / 70
 _CAUTIOUS_NOISE = 10.0
 # Light in this range, in sky sigmas, adds photon noise but no flat-field error to speak of.
 _FAINTEST, _BRIGHTEST = 8, 100
+# This many patches of a tile measure the gain to 5%.
+_MOST_PATCHES = 4000
 
 
 def find_gain(residual: Residual, camera: Camera) -> tuple[float, bool]:
@@ -36,13 +38,15 @@ def find_gain(residual: Residual, camera: Camera) -> tuple[float, bool]:
     return noise / sky.typical_noise, False
 
 
-def _lit_patches(value: Array) -> Array:
+def _lit_patches(pixels: Pixels) -> Array:
+    """Return a row for each of some patches of smooth light: its values, then the sky's variance."""
+    value = pixels.value
     y, x = np.nonzero((value[2:-2, 2:-2] > _FAINTEST) & (value[2:-2, 2:-2] < _BRIGHTEST))
-    stride = len(y) // 4000 + 1
-    patches = np.lib.stride_tricks.sliding_window_view(value, (5, 5))[y[::stride], x[::stride]]
+    y, x = (at[:: len(at) // _MOST_PATCHES + 1] for at in (y, x))
+    patches = np.lib.stride_tricks.sliding_window_view(value, (5, 5))[y, x]
     # Hits are not smooth.
     smooth = patches[:, 1:4, 1:4].min((1, 2), initial=np.inf) > 0.2 * patches.max((1, 2), initial=0)
-    return patches[smooth].reshape(-1, 25)
+    return np.column_stack([patches.reshape(-1, 25), pixels.variance[y + 2, x + 2]])[smooth]
 
 
 def _measure_poisson(residual: Residual) -> float | None:
@@ -54,15 +58,16 @@ def _measure_poisson(residual: Residual) -> float | None:
     """
     windows = tiles(residual.shape)
     windows = windows[:: len(windows) // 4 + 1]
-    patches = np.vstack([_lit_patches(residual.read(window, 2).value) for window in windows])
+    patches = np.vstack([_lit_patches(residual.read(window, 2)) for window in windows])
+    patches, sky = patches[:, :-1], patches[:, -1]
     light = np.einsum("np,p->n", patches, _DIFFERENCE**2)
     squares = np.square(np.einsum("np,p->n", patches, _DIFFERENCE))
     if len(light) < 200:
         return None
     poisson = np.median(squares) / MEDIAN_DEVIATION**2 / np.median(light)
     for _ in range(3):
-        variance = 1 + poisson * light
+        variance = sky + poisson * light
         weight = (squares < 12 * variance) * light / variance**2
-        poisson = max(np.sum(weight * (squares - 1)) / np.sum(weight * light), 0)
+        poisson = max(np.sum(weight * (squares - sky)) / np.sum(weight * light), 0)
     # Overlapping patches leave about a fifth of the samples independent.
     return float(poisson + 1.5 * np.sqrt(10 / np.sum(weight * light)))

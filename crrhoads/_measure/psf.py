@@ -15,6 +15,8 @@ from .mesh import Window
 PIXEL = gaussian_sigma_to_fwhm**2 / 12
 # Linear interpolation between this many samples of a FWHM is good to 0.5% of the peak.
 _SAMPLES_PER_FWHM = 12
+# Moffat's beta for wings that nothing has measured; seeing and diffraction both give about this.
+USUAL_BETA = 2.5
 # Noise can put a star's brightest pixel wherever its light is this share of the peak.
 _CREST = 0.9
 # The steps (rows, columns) along which a profile's fall is measured.
@@ -39,7 +41,7 @@ class Psf:
     spread: float = 0.05
     # How many stars gave it.
     stars: int = 0
-    # The FWHM, if it was drawn to have one.
+    # The FWHM that it stands for, if that was not read from the table.
     stated: float | None = None
 
     @classmethod
@@ -106,7 +108,7 @@ class Psf:
 
     def with_fwhm(self, fwhm: float) -> "Psf":
         """Return the same shape at another width."""
-        factor = np.sqrt(fwhm**2 + PIXEL) / self.minor
+        factor = np.sqrt((fwhm**2 + PIXEL) / (self.fwhm**2 + PIXEL))
         scaled = Psf.of(
             lambda y, x: self.at(y / factor, x / factor),
             self.minor * factor,

@@ -1,11 +1,13 @@
 """Which of a frame's objects are stars, and the PSF that they show in each part of it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._arrays import Array, weighted_median
-from .epsf import build_psf, unseen
-from .objects import Objects
-from .psf import Psf, PsfGrid
+from .epsf import TAPER, build_psf, unseen
+from .objects import RADIUS, Objects
+from .psf import USUAL_BETA, Psf, PsfGrid
 
 # No optics put a star's light in a narrower spot, as the pixels record it. Hot pixels do.
 _NARROWEST_STAR = 1.05
@@ -16,6 +18,10 @@ _LIKENESS = 0.07
 # This many stars measure a PSF as well as any more would.
 _MOST_STARS = 40
 _MOST_CELLS = 5
+# Parts of a wide star stack with their edges blurred. The true edges are this much narrower.
+_BLURRED = 0.6
+# At this FWHM light is as easily told from hits as at any greater one.
+_WELL_SAMPLED = 4.0
 # One or two wingless objects that their own PSF fits worse than this are blobs, and not stars.
 _POOR_FIT = 0.1
 
@@ -78,7 +84,13 @@ def _narrowest_group(objects: Objects, real: Array, least: float) -> Array | Non
 def _psf_of(objects: Objects, weight: Array, poisson: float) -> Psf:
     order = np.argsort(-weight * np.log1p(objects.peak), kind="stable")[:_MOST_STARS]
     order = order[weight[order] > 0.1 * weight.max()]
-    return build_psf(objects[order], weight[order], poisson)
+    psf = build_psf(objects[order], weight[order], poisson)
+    minor = weighted_median(objects.minor[order], weight[order])
+    if max(psf.extent, minor) < (1 - TAPER) * RADIUS:
+        return psf
+    # No table holds such a star, but it is a sum of narrower ones.
+    stand_in = Psf.moffat(min(_BLURRED * psf.finest, _WELL_SAMPLED), USUAL_BETA)
+    return replace(stand_in, stated=minor, stars=psf.stars)
 
 
 def measure_psf(
