@@ -88,7 +88,7 @@ def _new_settings(search: Search, psf: Psf, k: float) -> Settings:
     made.wide_steepest = [*(1 / inner[1:]), *wings]
     # A cutout reaches most of a FWHM beyond a hit's rim.
     made.margin = np.clip(round(0.8 * psf.finest + 2.5), 4, 9)
-    if psf.extent > psf.finest:
+    if psf.extent > psf.finest and not psf.partial:
         # Any part of such a star may be a candidate, and the cutout must show the rest.
         made.crest = min(round(psf.extent), psf.radius - 1)
         made.margin = np.clip(made.crest + 4, made.margin, (SIDE - CELL) // 2)

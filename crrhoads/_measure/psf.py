@@ -17,6 +17,8 @@ PIXEL = gaussian_sigma_to_fwhm**2 / 12
 _SAMPLES_PER_FWHM = 12
 # Moffat's beta for wings that nothing has measured; seeing and diffraction both give about this.
 USUAL_BETA = 2.5
+# Parts of a large star stack with their edges blurred. The true edges are this much narrower.
+BLURRED = 0.6
 # Noise can put a star's brightest pixel wherever its light is this share of the peak.
 _CREST = 0.9
 # The steps (rows, columns) along which a profile's fall is measured.
@@ -43,6 +45,8 @@ class Psf:
     stars: int = 0
     # The FWHM that it stands for, if that was not read from the table.
     stated: float | None = None
+    # Whether the stars are too large for the table, which then holds only a part of one.
+    partial: bool = False
 
     @classmethod
     def of(cls, profile: Callable[[Array, Array], Array], fwhm: float, radius: int) -> "Psf":
@@ -137,7 +141,7 @@ class Psf:
             ends = np.roll(level, step, (0, 1)) + np.roll(level, -step, (0, 1))
             curvature = max(curvature, (2 * level - ends)[inside, inside].max() / (step @ step))
         width = gaussian_sigma_to_fwhm / np.sqrt(curvature) / self.oversampling
-        return float(min(width, self._chords.min()))
+        return float(min(width, self._chords.min())) * (BLURRED if self.partial else 1)
 
     @cached_property
     def sides(self) -> Array:
