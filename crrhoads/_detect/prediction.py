@@ -28,6 +28,8 @@ _NOISE_ALONE = 1.3
 _KEPT_BY_DIFFERENCE = 0.35
 # A source's peak is known beforehand to this share, and its place to this many pixels.
 _FIT_ERROR = 0.3
+# A source up to this many times as wide as a star may be a blend, with all of a star's structure.
+_COMPACT = 1.5
 # Wide light that the fit has left is texture of this share of its height.
 _SMOOTH = 0.5
 
@@ -122,13 +124,22 @@ def predict(light: Prediction, cut: Cutout, terms: int, settings: Settings, whit
     light.broad, light.fall = _measure_roughness(cut, settings), settings.texture / f32(8)
     light.terms = light.rows = terms
     brightest, count = f32(0), whole_lanes(light.count)
+    compact = cut.scale
+    for i in range(cut.count):
+        compact[i] = 0
     for term in range(PLANE, terms, 4):
-        brightest = max(brightest, f32(cut.parameters[term]))
+        # The misfit of a source that is much wider than a star is mostly as broad as the source.
+        peak, shape = f32(cut.parameters[term]), cut.jacobian[term]
+        share = f32(min(_COMPACT * np.exp(-cut.parameters[term + LOG_WIDTH]), 1.0) ** 2)
+        light.broad += (cut.tolerance * peak * (f32(1) - share)) ** 2
+        brightest = max(brightest, share * peak)
+        for i in range(cut.count):
+            compact[i] += share * peak * shape[i]
     for n in range(light.count, count):
         light.index[n] = light.index[0]
     for n in range(count):
         at = light.index[n]
-        sources = max(cut.model[at] - cut.plane[at], f32(0))
+        sources = max(compact[at], f32(0))
         noise = variance_of(cut.variance[at], cut.model[at], settings.poisson, f32(0))
         fine = cut.near[at] * noise + (f32(_SMOOTH) * cut.smooth[at]) ** 2 + cut.texture[at] ** 2
         fine += sources * (settings.speckle * brightest + cut.tolerance**2 * sources)

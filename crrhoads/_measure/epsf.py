@@ -25,7 +25,7 @@ TAPER = 0.3
 _TRAILED = 2.5
 
 
-def unseen(stars: int) -> float:
+def unseen(stars: float) -> float:
     """Return the misfit that a few stars hide, since the table follows their own noise."""
     return 0.3 / (stars + 2)
 
@@ -81,7 +81,7 @@ def build_psf(stars: Objects, weights: Array, poisson: float) -> Psf:
     return Psf(
         finished(psf.table * np.outer(taper, taper)),
         oversampling,
-        *_scatter(samples, fits, weights),
+        *_scatter(samples, fits, weights, minor),
         len(stars),
     )
 
@@ -209,7 +209,7 @@ def _mean_change(samples: Array, psf: Psf) -> Array:
     return total / (weights + 0.1 / (0.1 * psf.table + 0.002) ** 2)
 
 
-def _scatter(samples: Array, fits: Array, weights: Array) -> tuple[float, ...]:
+def _scatter(samples: Array, fits: Array, weights: Array, fwhm: float) -> tuple[float, ...]:
     """Return the stars' usual misfit beyond their noise, and the scatter of their widths."""
     residual, model, noise = samples[2:]
     core = (model > 0.1) & np.isfinite(residual)
@@ -226,8 +226,10 @@ def _scatter(samples: Array, fits: Array, weights: Array) -> tuple[float, ...]:
     )
     speckle = np.sqrt(max(weighted_median(seen - expected, weights / (expected + 1e-5)), 0))
     spread = 1.5 * weighted_median(abs(fits[:, LOG_WIDTH]), weights)
+    # An undersampled star shows only some of the PSF's phases.
+    hidden = unseen(len(fits) * min(fwhm / 2, 1) ** 2)
     return (
-        float(np.hypot(np.hypot(misfit, LEAST_MISFIT), unseen(len(fits)))),
-        float(np.hypot(speckle, unseen(len(fits)) / 3)),
+        float(np.hypot(np.hypot(misfit, LEAST_MISFIT), hidden)),
+        float(np.hypot(speckle, hidden / 3)),
         float(np.hypot(spread, LEAST_MISFIT)),
     )
