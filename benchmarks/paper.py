@@ -11,7 +11,7 @@ from astropy.stats import gaussian_fwhm_to_sigma, sigma_clipped_stats
 
 import crrhoads
 from crrhoads import theory
-from crrhoads._parts.kernel import Kernel
+from crrhoads._detect.kernel import Kernel
 
 from .tables import save
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from crrhoads import theory
-from crrhoads._parts.kernel import Kernel
+from crrhoads._detect.kernel import Kernel
 
 
 @pytest.mark.parametrize(

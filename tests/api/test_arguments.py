@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from astropy import log
 from astropy import units as u
+from astropy.modeling import models
 from astropy.nddata import CCDData
 from astropy.utils.exceptions import AstropyDeprecationWarning
 from helpers import blank
@@ -20,6 +21,7 @@ def test_the_first_parameters_are_ccdprocs():
     keywords = {name: p.default for name, p in ours.items() if p.kind is p.KEYWORD_ONLY}
     assert keywords == {
         "method": "extended",
+        "kind": None,
         "kernel_scale": 0.9,
         "false_alarms": None,
         "box_size": None,
@@ -51,15 +53,16 @@ BAD = {
     "gain": [-1, 0, np.ones(3), 2 * u.m],
     "readnoise": [-1, 5 * u.s],
     "satlevel": [-5, np.nan],
-    "niter": [0, 1.5],
+    "niter": [-1, 1.5],
     "cleantype": ["mean"],
     "psfmodel": ["airy"],
     "psffwhm": [0, -3, 2 * u.arcsec],
-    "psfk": [np.zeros((5, 5)), np.ones(5), np.pad([[1.0]], 3)],
+    "psfk": [np.zeros((5, 5)), np.ones(5), models.Const2D()],
     "psfbeta": [0],
     "inbkg": [5, np.ones((3, 3))],
     "invar": [5, np.ones((3, 3)), np.ones((120, 130)) * u.s, np.zeros((120, 130))],
     "method": ["lacosmic", None],
+    "kind": ["flat"],
     "kernel_scale": [0, 9],
     "false_alarms": [0],
     "box_size": [2, (64, 64, 64)],
@@ -106,10 +109,13 @@ def test_quantities_equal_numbers(exposure):
 
 def test_psfk_and_psfbeta_describe_the_psf():
     found = detect(blank(), psfk=scenery.star(4, 0.25, 1.5, 0, 0, 10))
-    psf = found._outcome.survey.psf
+    psf = found._outcome.search.model.psf.sharpest
     assert (found.fwhm_source, found.fwhm) == ("given", pytest.approx(4, rel=0.02))
-    assert (psf.major, psf.wings) == pytest.approx((6, 0.25), rel=0.05)
-    assert detect(blank(), psfmodel="moffat", psfbeta=2.5)._outcome.survey.psf.wings == 0.4
+    assert psf.major == pytest.approx(6, rel=0.02)
+    for beta in (2, 5):
+        found = detect(blank(), psfmodel="moffat", psfbeta=beta, psffwhm=6)
+        wing = found._outcome.search.model.psf.sharpest.at([0.0], [9.0])
+        assert wing == pytest.approx((1 + 9 * (2 ** (1 / beta) - 1)) ** -beta, rel=0.04)
 
 
 def test_thresholds_have_their_effect(exposure, reference):
@@ -144,9 +150,9 @@ def test_verbose_logs_a_line(exposure):
     assert lines[0].message.startswith(f"{hits} hits")
 
 
-@pytest.mark.parametrize("fwhm", [1.4, 2.1])
+@pytest.mark.parametrize("fwhm", [1.4, 1.8])
 def test_undersampled_stars_warn(fwhm):
-    with pytest.warns(CosmicRayWarning, match="undersampled.*combining several"):
+    with pytest.warns(CosmicRayWarning, match="undersampled.*cosmicray_joint"):
         detect(crrhoads.simulate(fwhm=fwhm).ccd)
 
 
@@ -165,7 +171,7 @@ def test_an_implausible_share_warns():
     ("options", "message"),
     [
         ({"sigclip": 3, "false_alarms": 1}, "sigclip has no effect"),
-        ({"kernel_scale": 1.3}, "wider than the stars"),
+        ({"kernel_scale": 1.4, "method": "paper"}, "wider than the stars"),
         ({"psffwhm": 1}, "PSF given is undersampled"),
     ],
 )

@@ -136,8 +136,7 @@ def test_neither_threads_nor_strips_change_the_result(method, monkeypatch):
         again = cosmicray_rhoads(frame, workers=workers, method=method)
         np.testing.assert_array_equal(again[0], cleaned)
         np.testing.assert_array_equal(again[1], mask)
-    for module in ("_arrays", "_parts.canvas", "_method.seeds"):
-        monkeypatch.setattr(f"crrhoads.{module}.CACHE_PIXELS", 10_007)
+    monkeypatch.setattr("crrhoads._arrays.CACHE_PIXELS", 10_007)
     np.testing.assert_array_equal(cosmicray_rhoads(frame, method=method)[1], mask)
 
 
@@ -160,7 +159,7 @@ def test_a_forked_child_does_not_hang(exposure, reference):
     cosmicray_rhoads(exposure.ccd.data, workers=2)
     process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
     # The worst moment to fork: while another thread is measuring a background.
-    with crrhoads._parts.background._lock:
+    with crrhoads._measure.background._lock:
         process.start()
     process.join(120)
     assert process.exitcode == 0

@@ -4,7 +4,6 @@ from helpers import SIGMA, SKY, allow_sharp, blank, box_sums, observe, star_grid
 from scipy import ndimage, stats
 
 import crrhoads
-from crrhoads._method.lines import Lines
 from crrhoads._simulate import scenery
 
 
@@ -151,7 +150,7 @@ def test_extreme_frames(kind):
         hits[:153] = False
     frame[hits] += 3000
     with np.errstate(all="raise"), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("crrhoads._method.cautions._IMPLAUSIBLE_SHARE", 1)
+        patch.setattr("crrhoads._detect.cautions._IMPLAUSIBLE_SHARE", 1)
         mask = crrhoads.cosmicray_rhoads(frame, psffwhm=3.5)[1]
     assert mask[hits].mean() > 0.995
     assert strays(mask, hits) <= 5
@@ -162,10 +161,3 @@ def test_a_regular_grid_of_hits_is_not_taken_for_lines(spacing):
     y, x = np.indices((300, 300))
     hits = (y % spacing == 5) & (x % spacing < 6)
     assert crrhoads.cosmicray_rhoads(blank(hits.shape) + 2000 * hits, psffwhm=3.5)[1][hits].all()
-
-
-def test_the_shortcut_to_the_line_filters_loses_no_seed(monkeypatch):
-    frame = crrhoads.simulate(stars=4000, hits=3000, sky=nebula()).ccd
-    quick = crrhoads.detect(frame).crmask
-    monkeypatch.setattr(Lines, "may_mark", lambda *_: True)
-    np.testing.assert_array_equal(crrhoads.detect(frame).crmask, quick)
