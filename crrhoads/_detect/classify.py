@@ -16,6 +16,8 @@ Verdict = Any
 _DEFECT = 1.5
 # An event with a pixel this many thresholds high needs no further proof.
 _PLAIN = 3.0
+# Pixels that pass as light may hold faint parts of a hit, which widens a fill's error this much.
+_UNSEEN_CHARGE = 1.25
 
 
 def new_verdict() -> Verdict:
@@ -67,10 +69,11 @@ def _by_clear(
 def classify(light: Prediction, verdict: Verdict, settings: Settings) -> None:
     """Admit pixels as light, the likeliest first, until only hits are left: equation 9."""
     k, first = settings.k, light.context
+    widening = f32(_UNSEEN_CHARGE if light.terms else 1)
     for n in range(light.count):
         verdict.state[n] = SOUND if n < first else OPEN
         if n < first and abs(significance(light, n)) < _DEFECT * k:
-            admit(light, n, n + 1)
+            admit(light, n, n + 1, light.spill[n])
         # Where the light is flat, no pixel changes another's prediction.
         if light.terms == 0 and significance(light, n) < settings.rim:
             verdict.state[n] = SOUND
@@ -80,9 +83,9 @@ def classify(light: Prediction, verdict: Verdict, settings: Settings) -> None:
             break
         verdict.state[pixel] = SOUND
         if z > -_DEFECT * k:
-            admit(light, pixel, first)
+            admit(light, pixel, first, light.spill[pixel])
     for n in range(first, light.count):
-        verdict.filling[n], verdict.error[n] = light.expected[n], np.sqrt(light.variance[n])
+        verdict.filling[n], verdict.error[n] = light.expected[n], widening * np.sqrt(light.variance[n])
         verdict.significance[n] = significance(light, n)
     for start in range(first, light.count):
         if verdict.state[start] != OPEN:
@@ -101,7 +104,7 @@ def classify(light: Prediction, verdict: Verdict, settings: Settings) -> None:
                     pixel, z = n, significance(light, n)
             evidence += max(z * abs(z) - allowance, f32(0))
             verdict.state[pixel] = SOUND
-            admit(light, pixel, first)
+            admit(light, pixel, first, f32(0))
         proved = highest >= _PLAIN * k or evidence + allowance > k * k
         for n in members:
             # A rim lies beside a clear pixel. A lone one has shown no spread, so it gets none.

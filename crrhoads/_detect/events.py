@@ -10,7 +10,7 @@ from .._measure.sources import PLANE
 from .classify import HIT, Verdict, classify
 from .cutouts import dilate
 from .envelope import smooth_excess
-from .light import fit_light
+from .light import UNREMARKABLE, fit_light
 from .prediction import MOST, Prediction, is_flat, predict, predict_flat
 from .settings import CELL, FLAT_ERROR, Settings
 from .steps import remove_steps
@@ -22,6 +22,8 @@ _BESIDE_SATURATION = 0.25
 _ACROSS_STEP = 0.1
 # A step of this many sigma is the edge of the lit area.
 _UNLIT = 10.0
+# Noise does not reach this many thresholds, even on a star that is too faint to be fitted.
+_FAINT_EVENT = 1.5
 # Marks are skipped in runs of this many where none is pending.
 _RUN = 32
 # The bits of a tile's marks.
@@ -118,14 +120,16 @@ def _judge(
     """Fit, predict and classify a cutout. If it plainly holds no hit, no pixel is listed."""
     light.context = light.count = 0
     terms = fit_light(cut, table, settings)
-    if terms and find_suspects(cut, settings):
+    highest = find_suspects(cut, settings) if terms else f32(0)
+    if highest > f32(UNREMARKABLE) * settings.k:
+        faint = settings.faint * f32(highest < f32(_FAINT_EVENT) * settings.k)
         smooth = smooth_excess(cut, settings)
-        flat = settings.dark > 0 or (terms == PLANE and not smooth and is_flat(cut, settings))
+        flat = settings.dark > 0 or (terms == PLANE and not smooth and not faint and is_flat(cut, settings))
         list_pixels(light, cut, flat)
         if flat:
             predict_flat(light, cut, settings)
         else:
-            predict(light, cut, terms, settings, white)
+            predict(light, cut, terms, settings, white, faint)
         classify(light, verdict, settings)
 
 

@@ -12,7 +12,7 @@ from .._compile import f32, helper, record
 from .._measure.fitting import LANES, TERMS, Cutout, gaussian, scatter, whole_lanes
 from .._measure.pixels import variance_of
 from .._measure.sources import LOG_WIDTH, PLANE, X, Y
-from .cutouts import blur, guarded
+from .cutouts import blur, dilate, guarded
 from .settings import Settings
 
 # The most pixels in one prediction.
@@ -30,6 +30,8 @@ _KEPT_BY_DIFFERENCE = 0.35
 _FIT_ERROR = 0.3
 # A source up to this many times as wide as a star may be a blend, with all of a star's structure.
 _COMPACT = 1.5
+# About this share of a hit's charge spreads to each pixel beside it.
+_SPILL = 0.05
 # Wide light that the fit has left is texture of this share of its height.
 _SMOOTH = 0.5
 
@@ -40,6 +42,8 @@ def new_prediction() -> Prediction:
         **dict.fromkeys(("value", "expected", "y", "x", "texture"), ("f4", MOST + LANES)),
         # The variance of the light, and that of the pixel about it.
         **dict.fromkeys(("variance", "noise"), ("f4", MOST + LANES)),
+        # The variance of the charge that may have spread to the pixel from a hit beside it.
+        spill=("f4", MOST + LANES),
         # The covariance of the fit's parameters as `terms` rows, and then the Cholesky factor.
         factor=("f4", (TERMS + MOST + 4, MOST + LANES)),
         weights=("f4", TERMS + MOST + 4),
@@ -119,7 +123,7 @@ def _measure_roughness(cut: Cutout, settings: Settings) -> float:
 
 
 @helper
-def predict(light: Prediction, cut: Cutout, terms: int, settings: Settings, white: float) -> None:
+def predict(light: Prediction, cut: Cutout, terms: int, settings: Settings, white: float, faint: float) -> None:
     """Set the prior for the pixels in ``light.index``; ``cut.weight`` is 0 where a hit may be."""
     light.broad, light.fall = _measure_roughness(cut, settings), settings.texture / f32(8)
     light.terms = light.rows = terms
@@ -135,17 +139,22 @@ def predict(light: Prediction, cut: Cutout, terms: int, settings: Settings, whit
         brightest = max(brightest, share * peak)
         for i in range(cut.count):
             compact[i] += share * peak * shape[i]
+    beside = cut.scratch
+    for i in range(cut.count):
+        beside[i] = cut.suspect[i] * cut.usable[i] * max(cut.value[i] - cut.model[i], f32(0))
+    dilate(cut, beside, beside)
     for n in range(light.count, count):
         light.index[n] = light.index[0]
     for n in range(count):
         at = light.index[n]
         sources = max(compact[at], f32(0))
         noise = variance_of(cut.variance[at], cut.model[at], settings.poisson, f32(0))
-        fine = cut.near[at] * noise + (f32(_SMOOTH) * cut.smooth[at]) ** 2 + cut.texture[at] ** 2
+        fine = max(cut.near[at], faint) * noise + (f32(_SMOOTH) * cut.smooth[at]) ** 2 + cut.texture[at] ** 2
         fine += sources * (settings.speckle * brightest + cut.tolerance**2 * sources)
         light.value[n], light.expected[n] = cut.value[at], cut.model[at]
         light.y[n], light.x[n] = cut.y[at], cut.x[at]
         light.texture[n], light.variance[n] = np.sqrt(fine), fine + light.broad
+        light.spill[n] = min((f32(_SPILL) * beside[at]) ** 2, f32(2) * (noise + fine))
         # A little of the texture is white, or float32 could not factor its covariance.
         light.noise[n] = noise + (white * sources) ** 2 + f32(1e-3) * fine + f32(1e-5) * light.broad
     for term in range(terms):
@@ -164,7 +173,7 @@ def predict(light: Prediction, cut: Cutout, terms: int, settings: Settings, whit
 
 
 @helper
-def admit(light: Prediction, pixel: int, first: int) -> None:
+def admit(light: Prediction, pixel: int, first: int, spill: float) -> None:
     """Take a pixel's value as sound, and update the prediction of those from ``first`` on."""
     if light.terms == 0:
         return
@@ -190,7 +199,7 @@ def admit(light: Prediction, pixel: int, first: int) -> None:
         p, q, r, s = weights[0], weights[1], weights[2], weights[3]
         for n in range(count):
             column[n] += p * a[n] + q * b[n] + r * c[n] + s * d[n]
-    scale = f32(1) / np.sqrt(light.variance[pixel] + light.noise[pixel])
+    scale = f32(1) / np.sqrt(light.variance[pixel] + light.noise[pixel] + spill)
     surprise = (light.value[pixel] - light.expected[pixel]) * scale
     mean, variance = light.expected[first:], light.variance[first:]
     for n in range(count):

@@ -28,6 +28,8 @@ _TOLERANCE, _SPECKLE = 1.5, 2.0
 _TEXTURE, _SPECTRAL_TEXTURE = 1.2, 1.33
 # Hits reach this FWHM in pixels. Anything sharper is a candidate, even where the stars are too.
 _WIDEST_HIT = 2.4
+# At this recorded FWHM, nearly all of a star can lie in one pixel.
+_SHARPEST = 1.2
 # The counts of stars and of hits are for a peak of 20 sigma. This many nats turn the odds
 # to those for one of the threshold's brightness: stars grow commoner towards it, and hits rarer.
 _FAINT_STAR, _FAINT_HIT = -2.0, 1.0
@@ -43,6 +45,8 @@ _FIELDS: dict[str, Any] = {
     **dict.fromkeys(("poisson", "tolerance", "roughness", "speckle", "spread"), "f4"),
     # The costs of equation 6, in nats.
     **dict.fromkeys(("source_cost", "event_cost"), "f4"),
+    # The variance of stars too faint to be fitted, over that of the noise.
+    "faint": "f4",
     # The texture's correlation, and a source too wide for a hit, fall as 2 ** (-this * r ** 2).
     **dict.fromkeys(("texture", "wide"), "f4"),
     # The most that a peak can be over its sides, by `Psf.sides`, for a star and that wide source.
@@ -75,6 +79,8 @@ def _new_settings(search: Search, psf: Psf, k: float) -> Settings:
     made.source_cost = model.source_rarity + _FAINT_STAR
     made.event_cost = (model.hit_rarity + _FAINT_HIT) * (k / _USUAL_THRESHOLD) ** 2
     made.oversampling, made.rounds = psf.oversampling, options.niter or MOST_ROUNDS
+    # The sharper the stars, the less their light can be told from the pixels around.
+    made.faint = 0 if model.kind == "dark" else np.clip(psf.finest - _SHARPEST, 0, 1) ** 2
     made.dark = model.kind == "dark"
 
     texture = _SPECTRAL_TEXTURE if model.kind == "spectrum" else _TEXTURE

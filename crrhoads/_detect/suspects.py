@@ -3,7 +3,7 @@
 from .._compile import f32, helper
 from .._measure.fitting import Cutout
 from .cutouts import dilate
-from .light import UNREMARKABLE, excess
+from .light import excess
 from .prediction import MOST, Prediction
 from .settings import Settings
 
@@ -14,8 +14,8 @@ _SUSPECT = 2.0
 
 
 @helper
-def find_suspects(cut: Cutout, settings: Settings) -> bool:
-    """Set ``suspect``, narrow the zone to those, and tell whether any in it could be a hit."""
+def find_suspects(cut: Cutout, settings: Settings) -> float:
+    """Set ``suspect``, narrow the zone to those, and return its greatest excess in sigma."""
     high, suspect, near = cut.scratch, cut.suspect, cut.near
     least = min(settings.rim, f32(_SUSPECT))
     # The suspects are the candidates that are still high, and the high pixels that they touch.
@@ -26,12 +26,13 @@ def find_suspects(cut: Cutout, settings: Settings) -> bool:
         dilate(cut, suspect, near)
         for i in range(cut.count):
             suspect[i] = near[i] * f32(high[i] > least)
-    remarkable = f32(0)
+    highest = f32(0)
     for i in range(cut.count):
         cut.zone[i] *= suspect[i]
         cut.weight[i] = cut.usable[i] * (f32(1) - suspect[i])
-        remarkable += cut.zone[i] * f32(high[i] > f32(UNREMARKABLE) * settings.k)
-    return remarkable > 0
+    for i in range(cut.count):
+        highest = max(highest, cut.zone[i] * high[i])
+    return highest
 
 
 @helper

@@ -60,6 +60,8 @@ def measure_sky(frame: Frame, box_size: tuple[int, int] | None, *, as_published:
     else:
         quiet = _unlit(level, difference, boxes, y, x)
         sky = measure_background(np.where(quiet, level, np.nan), boxes)
+    if as_published and frame.background is not None:
+        sky = Mesh(0 * sky.values, shape)
     least = noises.least_noise(blocks[0])
     difference[~quiet] = np.nan
     noise = noises.given_noise(frame, boxes, y, x)
