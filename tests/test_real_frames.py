@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from astropy.io import fits
-from helpers import FRAMES, needs_frames
+from helpers import FRAMES, allow_sharp, needs_frames
 from scipy import ndimage
 
 import crrhoads
 
-pytestmark = needs_frames
+# The M51 and GMOS frames were resampled before they were published.
+pytestmark = [needs_frames, pytest.mark.filterwarnings("ignore:Neighbouring pixels share")]
 
 
 def read(name):
@@ -65,14 +66,31 @@ def test_sky_lines_are_left_alone_and_the_two_tracks_found():
         assert mask[~near].mean() < 0.001
 
 
-def test_hubble_is_undersampled():
+def test_hubble_is_cleaned_and_its_star_is_kept():
+    frame = read("hst_wfpc2_2400s")
     with pytest.warns(crrhoads.CosmicRayWarning, match="are undersampled"):
-        assert len(crrhoads.detect(read("hst_wfpc2_2400s")).events) > 2000
+        found = crrhoads.detect(frame)
+    assert len(found.events) > 2000
+    assert frame[484, 248] == pytest.approx(3564, abs=1)
+    assert not found.crmask[483:486, 247:250].any()
+
+
+@allow_sharp
+def test_one_hubble_camera_gives_one_psf():
+    paths = sorted((FRAMES / "more").glob("hst_uvis_*"))
+    found = [crrhoads.detect(fits.getdata(path, "SCI")) for path in paths]
+    assert [one.fwhm_source for one in found] == ["measured"] * 6
+    assert max(one.fwhm for one in found) < 1.15 * min(one.fwhm for one in found)
 
 
 def test_thick_ccd_tracks_are_removed_whole():
-    cleaned = crrhoads.cosmicray_rhoads(read("tracks_hsc_cutout"))[0]
+    frame = read("tracks_hsc_cutout")
+    cleaned = crrhoads.cosmicray_rhoads(frame, psffwhm=4)[0]
     assert cleaned.max() < np.median(cleaned) + 6 * cleaned.std()
+    # The cutout has no stars, so without the seeing one compact event could be a star.
+    found = crrhoads.detect(frame)
+    left = np.argwhere((frame > np.median(frame) + 7 * cleaned.std()) & ~found.crmask)
+    assert left.tolist() == [[row["y"], row["x"]] for row in found.doubtful] == [[130, 189]]
 
 
 def test_the_whole_directory(tmp_path):

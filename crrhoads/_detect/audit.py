@@ -65,6 +65,7 @@ def _follow_the_sources(events: Events) -> Array:
         guilty[events.labels[rows[flagged]]] = True
     return guilty
 
+
 def _outsized(events: Events) -> Array:
     """Tell which events on sources are far greater than any hit on blank sky."""
     fill = events.found.hits.fill
@@ -74,6 +75,7 @@ def _outsized(events: Events) -> Array:
         return np.zeros(len(events.charge), bool)
     on_source = lit & (beneath > _BENEATH * events.charge)
     return on_source & (events.charge > _OUTSIZED * on_sky.max())
+
 
 def _without(events: Events, guilty: Array) -> Found:
     """Return the result with some events withdrawn, listed as doubtful, and warned of."""

@@ -52,10 +52,11 @@ def _about_the_psf(outcome: Outcome, options: Options) -> Iterator[str]:
     elif outcome.references:
         # The other exposures have told the stars from the hits.
         return
-    elif psf.source != "fallback" and fwhm < _UNDERSAMPLED:
+    elif psf.source != "fallback" and fwhm < _UNDERSAMPLED and search.model.kind == "image":
+        each = " of one colour" if outcome.step > 1 else ""
         subject = "The PSF given is" if psf.source == "given" else "The stars are"
         yield (
-            f"{subject} undersampled (FWHM {fwhm:.2f} pixels), so faint, compact hits look like "
+            f"{subject} undersampled (FWHM {fwhm:.2f} pixels{each}), so faint, compact hits look like "
             "stars and are left in; see Detection.doubtful. To remove those too, clean several "
             "exposures together with cosmicray_joint."
         )

@@ -85,7 +85,10 @@ def classify(light: Prediction, verdict: Verdict, settings: Settings) -> None:
         if z > -_DEFECT * k:
             admit(light, pixel, first, light.spill[pixel])
     for n in range(first, light.count):
-        verdict.filling[n], verdict.error[n] = light.expected[n], widening * np.sqrt(light.variance[n])
+        verdict.filling[n], verdict.error[n] = (
+            light.expected[n],
+            widening * np.sqrt(light.variance[n]),
+        )
         verdict.significance[n] = significance(light, n)
     for start in range(first, light.count):
         if verdict.state[start] != OPEN:

@@ -102,7 +102,12 @@ def _is_buried(cut: Cutout, here: int, peak: float, noise: float, settings: Sett
 @helper
 def _align(cut: Cutout, table: Array, settings: Settings, source: Array, place: int) -> None:
     """Centre a ring or a trail where it covers most of the residual, with its crest on a pixel."""
-    y, x, step, middle = int(cut.y[place]), int(cut.x[place]), settings.oversampling, len(table) // 2
+    y, x, step, middle = (
+        int(cut.y[place]),
+        int(cut.x[place]),
+        settings.oversampling,
+        len(table) // 2,
+    )
     reach, height, best = settings.crest, source[PEAK], -np.inf
     for y0 in range(y - reach, y + reach + 1):
         for x0 in range(x - reach, x + reach + 1):
@@ -183,8 +188,9 @@ def smooth_excess(cut: Cutout, settings: Settings) -> bool:
         highest, lowest = cut.near[at], most
         for line in range(4 if most > least else 0):
             before, after = _pair(cut, here, line)
-            lowest = min(lowest, before + after)
-            highest = max(highest, before * f32(before < _MISSING), after * f32(after < _MISSING))
+            if min(before, after) < _MISSING:
+                before, after = before * f32(before < _MISSING), after * f32(after < _MISSING)
+                lowest, highest = min(lowest, before + after), max(highest, before, after)
         # What fits under a much brighter pixel is more likely that pixel's own rim.
         level = most * (most / highest) ** 2
         if lowest > least and level > max(noise, cut.smooth[at]):

@@ -124,7 +124,9 @@ def _judge(
     if highest > f32(UNREMARKABLE) * settings.k:
         faint = settings.faint * f32(highest < f32(_FAINT_EVENT) * settings.k)
         smooth = smooth_excess(cut, settings)
-        flat = settings.dark > 0 or (terms == PLANE and not smooth and not faint and is_flat(cut, settings))
+        flat = settings.dark > 0 or (
+            terms == PLANE and not smooth and not faint and is_flat(cut, settings)
+        )
         list_pixels(light, cut, flat)
         if flat:
             predict_flat(light, cut, settings)

@@ -31,7 +31,9 @@ _BEYOND_DOUBT = 3.0
 def excess(cut: Cutout, at: int, settings: Settings) -> float:
     """Return how far a pixel lies over the fit, in sigma, allowing for a rough misfit."""
     misfit = settings.roughness * (cut.model[at] - cut.plane[at])
-    variance = variance_of(cut.variance[at] + misfit * misfit, cut.model[at], settings.poisson, f32(FLAT_ERROR))
+    variance = variance_of(
+        cut.variance[at] + misfit * misfit, cut.model[at], settings.poisson, f32(FLAT_ERROR)
+    )
     # A candidate with no value is one that must be filled.
     present = max(cut.usable[at], cut.candidate[at])
     return present * (cut.value[at] - cut.model[at]) / np.sqrt(variance)
@@ -175,7 +177,9 @@ def fit_light(cut: Cutout, table: Array, settings: Settings) -> int:
             break
         peak = f32(cut.parameters[terms])
         sure = terms == PLANE and is_surely_light(cut, settings, place, peak)
-        flaggable = cut.zone[place] * cut.candidate[place] * excess(cut, place, settings) > settings.k
+        flaggable = (
+            cut.zone[place] * cut.candidate[place] * excess(cut, place, settings) > settings.k
+        )
         before = cost(cut, settings.poisson, cut.tolerance)
         before += _LOOSE_COST * (cut.tolerance > settings.tolerance)
         for i in range(cut.count):

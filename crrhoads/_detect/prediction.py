@@ -30,6 +30,8 @@ _KEPT_BY_DIFFERENCE = 0.35
 _FIT_ERROR = 0.3
 # A source up to this many times as wide as a star may be a blend, with all of a star's structure.
 _COMPACT = 1.5
+# Light departs from a plane by this share of the plane's rise over half a cutout.
+_BEND = 0.35
 # About this share of a hit's charge spreads to each pixel beside it.
 _SPILL = 0.05
 # Wide light that the fit has left is texture of this share of its height.
@@ -75,13 +77,14 @@ def predict_flat(light: Prediction, cut: Cutout, settings: Settings) -> None:
     for i in range(cut.count):
         sound += cut.weight[i]
     light.terms = light.rows = 0
+    # A slope is most often the wing of a star, which also bends.
+    bend = f32(_BEND**2 * (cut.parameters[1] ** 2 + cut.parameters[2] ** 2))
     for n in range(light.count):
         at = light.index[n]
         light.value[n], light.expected[n] = cut.value[at], cut.model[at]
         light.y[n], light.x[n] = cut.y[at], cut.x[at]
         light.noise[n] = scatter(cut, at, settings.poisson, f32(0))
-        # Within the middle of a cutout, a plane's slopes add up to half to its level's variance.
-        light.variance[n] = f32(1.5) * light.noise[n] / sound
+        light.variance[n] = f32(1.2) * light.noise[n] / sound + bend
 
 
 @helper
@@ -123,7 +126,9 @@ def _measure_roughness(cut: Cutout, settings: Settings) -> float:
 
 
 @helper
-def predict(light: Prediction, cut: Cutout, terms: int, settings: Settings, white: float, faint: float) -> None:
+def predict(
+    light: Prediction, cut: Cutout, terms: int, settings: Settings, white: float, faint: float
+) -> None:
     """Set the prior for the pixels in ``light.index``; ``cut.weight`` is 0 where a hit may be."""
     light.broad, light.fall = _measure_roughness(cut, settings), settings.texture / f32(8)
     light.terms = light.rows = terms
@@ -149,7 +154,11 @@ def predict(light: Prediction, cut: Cutout, terms: int, settings: Settings, whit
         at = light.index[n]
         sources = max(compact[at], f32(0))
         noise = variance_of(cut.variance[at], cut.model[at], settings.poisson, f32(0))
-        fine = max(cut.near[at], faint) * noise + (f32(_SMOOTH) * cut.smooth[at]) ** 2 + cut.texture[at] ** 2
+        fine = (
+            max(cut.near[at], faint) * noise
+            + (f32(_SMOOTH) * cut.smooth[at]) ** 2
+            + cut.texture[at] ** 2
+        )
         fine += sources * (settings.speckle * brightest + cut.tolerance**2 * sources)
         light.value[n], light.expected[n] = cut.value[at], cut.model[at]
         light.y[n], light.x[n] = cut.y[at], cut.x[at]

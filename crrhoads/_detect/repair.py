@@ -41,5 +41,3 @@ def fill_pixels(outcome: Outcome, y: Array, x: Array) -> tuple[Array, Array]:
         fill[rows] += filled.fill[order].astype(float) * residual.scale
         error[rows] = filled.error[order].astype(float) * residual.scale
     return fill, error
-
-

@@ -8,7 +8,7 @@ from .._measure.fitting import Cutout, select
 
 # Where a step is sampled, in pixels along it. No track runs so far and so true, and the uneven
 # spacing keeps a regular row of spots, with any period from 3 to 16, from passing for a line.
-_PLACES = (9, 19, 26, 32, 39, 44, 50, 59, 64, 72, 81, 87, 92, 102)
+_PLACES = (9, 21, 26, 32, 39, 44, 49, 62, 66, 70, 78, 87, 95, 101)
 # A step counts from this many times the noise of a pixel.
 _LEAST = 1.7
 # A lasting step drifts by under this share of its height. A tail in the readout fades by half.

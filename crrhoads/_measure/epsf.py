@@ -89,13 +89,17 @@ def build_psf(stars: Objects, weights: Array, poisson: float) -> Psf:
 def _centred_on_trails(stars: Objects, angle: float) -> tuple[Objects, Array]:
     """Return the stars placed midway between their trails' ends, and the trails' lengths."""
     steps, way = np.arange(-4 * RADIUS, 4 * RADIUS + 1) / 4, (np.sin(angle), np.cos(angle))
-    y, x = (RADIUS + at[:, None] + steps * w for at, w in zip((stars.dy, stars.dx), way, strict=True))
+    y, x = (
+        RADIUS + at[:, None] + steps * w for at, w in zip((stars.dy, stars.dx), way, strict=True)
+    )
     places = np.broadcast_arrays(np.arange(len(stars))[:, None], y, x)
     dark = ndimage.map_coordinates(stars.value, places, order=1) < stars.peak[:, None] / 2
     first = np.where(dark & (steps < 0), steps, -RADIUS).max(1)
     last = np.where(dark & (steps > 0), steps, RADIUS).min(1)
     middle = (first + last) / 2
-    return replace(stars, dy=stars.dy + middle * way[0], dx=stars.dx + middle * way[1]), last - first
+    return replace(
+        stars, dy=stars.dy + middle * way[0], dx=stars.dx + middle * way[1]
+    ), last - first
 
 
 @kernel

@@ -148,6 +148,10 @@ def correlation(frame: Frame, y: Array, x: Array, noise: Array) -> float:
         corners = blocks(frame, y[rows], x[columns], lag) / noise[rows, columns]
         scaled = mixed_difference(corners)
         spreads.append(quantile(abs(scaled).ravel(), 0.4))
+        if lag == 2:
+            # Only adjacent pixels were checked for hits.
+            low, second, _, high = np.sort(corners, axis=0)
+            unhit = np.where(high - second > 10 * np.fmax(second - low, 1), np.nan, abs(scaled))
     near, middle, far = spreads
     # In whole counts, a frame may be so smooth that most adjacent differences are zero.
     near = near or middle / 4
@@ -156,7 +160,8 @@ def correlation(frame: Frame, y: Array, x: Array, noise: Array) -> float:
         return 1.0
     error = 2 / np.sqrt(np.isfinite(scaled).sum() + 1)
     # Correlated noise levels off within a few pixels. The structure of real light keeps growing.
-    if near > 0 and middle / near > 1.2 + SIGNIFICANT * error and far / middle < middle / near:
+    rise = quantile(unhit.ravel(), 0.4) / near
+    if near > 0 and rise > 1.2 + SIGNIFICANT * error and far / middle < middle / near:
         return float(far / near)
     return 1.0
 

@@ -57,7 +57,7 @@ class Residual:
     sky: Sky
     # The variance that a unit of light adds, which is one over the sky noise in electrons.
     poisson: float = 0.1
-    # Factors on the variance of each row and of each column, where some are noisier.
+    # Factors on the variance of each row and of each column, where some are noisier; 0 if dead.
     strips: tuple[Array, Array] | None = None
     # The rows and columns of the pixels that saturated stars have spoilt, sorted by row.
     saturated: Array = field(default_factory=lambda: np.zeros((2, 0), np.intp))
@@ -86,7 +86,7 @@ class Residual:
         """Return the meshes at every column, and how to blend their rows."""
         y, x = map(np.arange, self.shape)
         level, noise = self.sky.level, self.sky.noise
-        rows, columns = self.strips or (1.0, 1.0)
+        rows, columns = (np.maximum(factors, 1) for factors in self.strips or (1, 1))
         maps = (
             (level.across(x) - self._offset) / self.scale,
             noise.across(x) / self.scale * np.sqrt(columns),
@@ -110,6 +110,9 @@ class Residual:
         flags[here] = 0 if frame.mask is None else frame.mask[inside] * np.uint8(MASKED)
         if self.sky.padding is not None:
             flags[here] |= (data == self.sky.padding) * np.uint8(PADDING)
+        if self.strips:
+            flags[here][self.strips[0][inside[0]] == 0] |= DEAD
+            flags[here][:, self.strips[1][inside[1]] == 0] |= DEAD
         first, last = np.searchsorted(self.saturated[0], [inside[0].start, inside[0].stop])
         if last > first:
             y, x = self.saturated[:, first:last]
@@ -147,7 +150,7 @@ class Residual:
             light -= self._darkest_given
         sky = (self.sky.noise.grid(y, x) / self.scale) ** 2
         if self.strips:
-            sky *= self.strips[0][rows, None] * self.strips[1]
+            sky *= np.maximum(self.strips[0][rows, None], 1) * np.maximum(self.strips[1], 1)
         return self.scale * np.sqrt(sky + self.poisson * np.fmax(light / self.scale, 0))
 
     def normalised(self) -> tuple[Array, Array]:

@@ -83,7 +83,9 @@ class Psf:
 
     def _above(self, level: float) -> Array:
         """Return the offsets, as a row of y and a row of x, at which the table reaches a level."""
-        return (np.array(np.nonzero(self.table >= level)) - len(self.table) // 2) / self.oversampling
+        return (
+            np.array(np.nonzero(self.table >= level)) - len(self.table) // 2
+        ) / self.oversampling
 
     @cached_property
     def extent(self) -> float:

@@ -59,7 +59,9 @@ def realness(objects: Objects) -> Array:
     rivals = (abs(size[:, None] - size) < 6 * _LIKENESS) @ quality
     spot = gaussian & _starlike(objects) & (objects.minor > 1.5)
     repeated = (support > 0.45 * rivals) & ((support > 2.5 * quality) | spot)
-    return np.maximum(_winged(objects), wide | repeated) * (quality > 0)
+    # Among thousands of hits, a few stars still stand apart from all that is nearly like them.
+    apart = spot & (support > np.maximum(0.5 * _likeness(objects, 3 * _LIKENESS) @ quality, 4))
+    return np.maximum(_winged(objects), wide | repeated | apart) * (quality > 0)
 
 
 def _narrowest_group(objects: Objects, real: Array, least: float) -> Array | None:

@@ -1,4 +1,4 @@
-"""Rows and columns that are noisier than the boxes which they cross."""
+"""Rows and columns that are dead, or noisier than the boxes which they cross."""
 
 import numpy as np
 from scipy import ndimage
@@ -13,9 +13,9 @@ _ERROR = 1.17 / np.sqrt(_SAMPLES)
 
 
 def noisy_strips(residual: Residual) -> tuple[Array, Array] | None:
-    """Return the factor on the variance of each row and column, or None if all are 1."""
+    """Return the factor on the variance of each row and column, 0 if it is dead, or None if all are 1."""
     rows, columns = (_factors(residual, axis) for axis in (0, 1))
-    return (rows, columns) if max(rows.max(), columns.max()) > 1 else None
+    return (rows, columns) if np.any(rows != 1) or np.any(columns != 1) else None
 
 
 def _factors(residual: Residual, axis: int) -> Array:
@@ -48,4 +48,7 @@ def _factors(residual: Residual, axis: int) -> Array:
     )
     strip = usual > 1 + 1.5 * SIGNIFICANT * _ERROR / 3
     wide = ndimage.maximum_filter1d(np.where(strip, usual, 1), 5)
-    return np.maximum(factors, wide) ** 2
+    # A strip that holds one value throughout is dead, if the others show their noise.
+    level = (centre == centre[:, :1]) & (centre == before) & (centre == after)
+    dead = level.all(1) & (np.median(level.mean(1)) < 0.5)
+    return np.maximum(factors, wide) ** 2 * ~dead

@@ -59,8 +59,9 @@ def test_two_stars():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_hits_alone_are_not_taken_for_stars(seed):
-    found = crrhoads.detect(crrhoads.simulate(stars=0, hits=2000, seed=seed).ccd)
-    assert (found.fwhm_source, found.fwhm) == ("fallback", pytest.approx(2.5))
+    with pytest.warns(crrhoads.CosmicRayWarning, match="No stars show the PSF"):
+        found = crrhoads.detect(crrhoads.simulate(stars=0, hits=2000, seed=seed).ccd)
+    assert (found.fwhm_source, found.fwhm) == ("fallback", pytest.approx(1.3))
 
 
 def test_no_stars():
