@@ -1,6 +1,6 @@
 """Whether a frame is a spectrum, and its PSF, from a few strips across it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,10 @@ _MOST_STRETCH = 1.3
 _BETA = 10.0
 # Fewer spots than this may all be hits that lie on a trace.
 _FEWEST_SPOTS = 3
+# The image of a slit has shoulders as sharp as a Gaussian of this share of its FWHM.
+_SHOULDERS = 0.9
+# The typical cell scores up to 3.2 in the test images, and over 14 where orders fill the frame.
+_BANDED = 7.0
 
 
 @dataclass(frozen=True)
@@ -34,27 +38,32 @@ class Ridges:
 
     exposure: Exposure
 
-    def _crests(self, axis: int, shares: Array) -> tuple[Crests, Array]:
-        """Return the ridges along an axis in some strips, and where the strips are."""
+    def _crests(self, axis: int, shares: Array) -> tuple[Crests, float]:
+        """Return the ridges along an axis in some strips, and how many cross the typical one."""
         residual = self.exposure.residual
         length, width = residual.shape[axis], residual.shape[1 - axis]
         along = np.unique((shares * max(length - CELL, 0)).astype(np.intp))
         cuts = read_cuts(residual, axis, along, cell_starts(width, overlap=2 * SIDE))
-        slope = smooth_slopes(cuts.along, cuts.across, *best_slopes(cuts, spacing(length)))
-        return find_crests(cuts, slope, spacing(length)), np.unique(cuts.along)
+        slope, score = best_slopes(cuts, spacing(length))
+        slope = smooth_slopes(cuts.along, cuts.across, slope, score)
+        counted = crests = find_crests(cuts, slope, spacing(length))
+        if np.median(score) > _BANDED and len(crests) < len(cuts):
+            # The flat-topped orders of a lamp have no crests, but their gradient has.
+            rise = abs(np.diff(cuts.value, prepend=cuts.value[..., :1]))
+            edges = replace(cuts, value=rise, variance=2 * cuts.variance)
+            counted = Crests.join([crests, find_crests(edges, slope, spacing(length))])
+        return crests, float(np.median((counted.along == np.unique(cuts.along)[:, None]).sum(1)))
 
     @cached_property
     def _families(self) -> list[tuple[Crests, float]]:
-        """The ridges along each axis, and how many cross the typical strip."""
-        found = (self._crests(axis, _STRIPS) for axis in (0, 1))
-        return [(c, np.median((c.along == strips[:, None]).sum(1))) for c, strips in found]
+        return [self._crests(axis, _STRIPS) for axis in (0, 1)]
 
     def is_spectrum(self) -> bool:
         """Tell whether ridges run through most of the frame, and outweigh its stars."""
         shape, objects = self.exposure.residual.shape, self.exposure.objects
         least = _RIDGE_PER_STAR * self.exposure.real @ (objects.major < 2 * objects.minor)
         # Most images are dismissed on the first strip.
-        first = (len(self._crests(axis, _STRIPS[:1])[0]) * shape[axis] for axis in (0, 1))
+        first = (self._crests(axis, _STRIPS[:1])[1] * shape[axis] for axis in (0, 1))
         if min(shape) < CELL // 2 or sum(first) <= least / 2:
             return False
         return bool(np.dot([count for _, count in self._families], shape) > least)
@@ -62,7 +71,9 @@ class Ridges:
     def psf(self) -> PsfGrid | None:
         """Return the PSF that the widths of the ridges and of any spots show."""
         # The ridges along one axis show the width along the other.
-        widths = np.array([finest_width(c) if n else np.inf for c, n in self._families[::-1]])
+        widths = np.array(
+            [finest_width(c) if n and len(c) else np.inf for c, n in self._families[::-1]]
+        )
         finest, widest = widths.min(), np.inf
         spots = self.exposure.psf
         if spots and spots.sharpest.stars >= _FEWEST_SPOTS:
@@ -71,7 +82,7 @@ class Ridges:
             # resolved knot of gas. Otherwise it shows a width that no ridge does.
             sizes = np.array([(spot.table > 0.5).sum(axis).max() for axis in (0, 1)])
             shown = (sizes < _MOST_STRETCH * sizes.min()) & (finest < np.inf)
-            finest, widest = min(finest, spot.minor), spot.major
+            finest, widest = finest if finest < spot.minor else _SHOULDERS * spot.minor, spot.major
             widths[np.isinf(widths) & shown] = finest
         if finest == np.inf:
             return None
