@@ -35,7 +35,8 @@ def audited(events: Events, again: Callable[[LightModel], Events]) -> Found:
     if guilty.any() and model.psf.source != "given":
         events = again(replace(model, psf=model.psf.map(_more_cautious)))
         guilty = _follow_the_sources(events)
-    return _without(events, guilty | _outsized(events))
+    # In a spectrum every long track crosses a line, so those on blank sky are no fair sample.
+    return _without(events, guilty if model.kind == "spectrum" else guilty | _outsized(events))
 
 
 def _more_cautious(psf: Psf) -> Psf:
