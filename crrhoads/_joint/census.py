@@ -13,6 +13,11 @@ from .matching import RADIUS, pair_up
 from .register import Partner, inside
 from .view import View
 
+# Hits reach this FWHM in pixels, and true stars follow their PSF to well within this share.
+_WIDEST_HIT, _UNLIKE = 2.4, 0.1
+# A FWHM that changes by under this share, about its own error, is not worth another search.
+_SAME = 0.05
+
 
 def _refuted(view: View, partners: Sequence[Partner]) -> Array:
     """Tell which objects of the census lie in other exposures, and show in none of them."""
@@ -26,21 +31,19 @@ def _refuted(view: View, partners: Sequence[Partner]) -> Array:
     return covered & ~seen
 
 
-def with_true_stars(
-    views: Sequence[View], partners: Sequence[Sequence[Partner]], camera: Camera
-) -> list[Search] | None:
-    """Return new searches if the PSF rests on objects that do not recur, and otherwise None."""
-    searches, changed = [view.plane.search for view in views], False
-    for number, (search, some) in enumerate(zip(searches, partners, strict=True)):
-        exposure = search.exposure
-        if search.model.kind != "image" or search.model.psf.source != "measured":
-            continue
-        refuted = _refuted(views[number], some)
-        # The PSF is taken from the narrowest objects, so only those that are as narrow count.
-        narrow = exposure.real * (exposure.objects.minor < 1.25 * search.model.psf.sharpest.minor)
-        if narrow @ refuted > narrow @ ~refuted:
-            exposure = replace(exposure, real=exposure.real * ~refuted)
-            options = replace(search.options, kind="image")
-            searches[number] = Search(exposure, choose_model(exposure, camera, options), options)
-            changed = True
-    return searches if changed else None
+def may_rest_on_hits(search: Search) -> bool:
+    """Tell whether a PSF was measured from objects that are as sharp as hits, or unlike each other."""
+    model, psf = search.model, search.model.psf.sharpest
+    measured = model.kind == "image" and model.psf.source == "measured"
+    return measured and (psf.minor < _WIDEST_HIT or psf.misfit > _UNLIKE)
+
+
+def with_true_stars(view: View, partners: Sequence[Partner], camera: Camera) -> Search | None:
+    """Return a new search if the model changes without the objects that do not recur."""
+    search = view.plane.search
+    if not (refuted := _refuted(view, partners)).any():
+        return None
+    exposure = replace(search.exposure, real=search.exposure.real * ~refuted)
+    old, new = search.model, choose_model(exposure, camera, search.options)
+    same = new.kind == old.kind and abs(new.psf.sharpest.fwhm / old.psf.sharpest.fwhm - 1) < _SAME
+    return None if same else Search(exposure, new, search.options)

@@ -73,9 +73,6 @@ def _in_tile(ours: View, references: Sequence[Reference], window: Window) -> tup
         _SLOPE * np.log(np.maximum(peak, 3) / _FAINT),
     )
     rarity += 2 * _NEW * blank * widen(own.raw - own.cleaned > _FAINT, 2)
-    # A star that the others show may have brightened.
-    once = blur(light)
-    rarity = np.where(once - blur(once, 2) > np.sqrt(own.variance), np.minimum(rarity, 0), rarity)
     if pattern := min(reference.pattern for reference in references):
         noise -= (
             pattern * informed * ours.plane.search.exposure.residual.read(window, MARGIN).variance

@@ -12,7 +12,7 @@ from .calibrate import Match, fit_match, weighted
 from .filters import blur, blur_along, expand, resample, widen
 from .matching import pair_up
 from .register import Registration, inside
-from .stars import Stars, draw_stars
+from .stars import Stars, describes_stars, draw_stars
 from .view import MARGIN, UNKNOWN, View, is_missing, padded
 
 # The match is measured on squares of this radius about this many peaks.
@@ -125,13 +125,15 @@ def _pattern(ours: View, theirs: View, scale: float) -> float:
 
 def make_reference(ours: View, theirs: View, registration: Registration) -> Reference:
     """Match another exposure's throughput and PSF to ours, around its brightest peaks."""
-    search, shape = ours.plane.search, ours.plane.shape
+    search, other, shape = ours.plane.search, theirs.plane.search, ours.plane.shape
     places = registration.inverse(theirs.stars.x + 1j * theirs.stars.y)
     stars = Stars(places.imag, places.real, theirs.stars.flux)[inside(places, shape, MARGIN)]
-    drawn = draw_stars(stars, search.model.psf, shape, MARGIN)
+    psf = search.model.psf if describes_stars(search.model.psf) else other.model.psf
+    drawn = draw_stars(stars, psf, shape, MARGIN)
 
     # Where the sky sets the noise, the light in sigma goes as the noise in electrons.
-    scale = search.exposure.electrons / theirs.plane.search.exposure.electrons
+    known = search.exposure.gain_known and other.exposure.gain_known
+    scale = search.exposure.electrons / other.exposure.electrons if known else 1.0
     match = Match(np.array([scale, 0, 0, 0, 0]), (scale * np.array([0.3, 0.3, 1, 1])) ** 2)
     own, others = ours.peaks, theirs.peaks
     prior = match
@@ -157,7 +159,7 @@ def make_reference(ours: View, theirs: View, registration: Registration) -> Refe
     pattern = _pattern(ours, theirs, match.weights[0]) if registration.shared else 0.0
     if not pattern:
         return Reference(theirs, registration, drawn, match, match is not prior)
-    own_stars = draw_stars(theirs.stars, theirs.plane.search.model.psf, shape, MARGIN)
+    own_stars = draw_stars(theirs.stars, other.model.psf, shape, MARGIN)
     return Reference(
         theirs,
         registration,

@@ -11,6 +11,7 @@ from scipy import fft
 from .._arrays import Array
 from .._measure.mesh import Mesh
 from . import matching
+from .filters import blur
 from .view import MARGIN, Plane, View
 
 # A function of our places that returns theirs, as x + iy.
@@ -149,7 +150,7 @@ def _by_correlation(ours: View, theirs: View) -> complex | None:
         fft.next_fast_len(n, real=True) for n in np.maximum(ours.light.shape, theirs.light.shape)
     ]
     # The root keeps one bright feature, or one hit that was missed, from deciding it.
-    images = [np.sqrt(np.maximum(view.rest - 1, 0)) for view in (ours, theirs)]
+    images = [np.sqrt(np.maximum(blur(view.light) - 1, 0)) for view in (ours, theirs)]
     first, second = (fft.rfft2(image, size) for image in images)
     y, x = np.ix_(np.fft.fftfreq(size[0]).astype("f4"), np.fft.rfftfreq(size[1]).astype("f4"))
     sharp = (y**2 + x**2) / (y**2 + x**2 + np.float32(0.03**2))

@@ -14,8 +14,9 @@ from .._detect.options import Options
 from .._detect.outcome import Outcome
 from .._detect.repair import fill_pixels
 from .._detect.run import run, search_planes
+from .._groups import connect
 from .._measure.frame import Camera, Frame
-from .census import with_true_stars
+from .census import may_rest_on_hits, with_true_stars
 from .confirm import confirmed
 from .guide import make_guide
 from .hot import find_hot, flat_index, with_hot
@@ -46,28 +47,46 @@ def run_joint(members: Sequence[Member], options: Options) -> list[Outcome]:
         raise ValueError("method='paper' cleans one exposure at a time; omit it to clean jointly.")
     alone = [run(member.frame, member.camera, options) for member in members]
     with np.errstate(all="ignore"):
-        hot = find_hot(alone)
-        planes = [_planes(outcome, hot[outcome.frame.data.shape]) for outcome in alone]
+        group = _Group(members, alone)
+        revised = [group.revised(number) for number in range(len(members))]
+        if any(new is not old for new, old in zip(revised, alone, strict=True)):
+            group = _Group(members, revised)
+        return [group.cleaned(number) for number in range(len(members))]
 
+
+class _Group:
+    """Some exposures as they were cleaned alone, and the views of the few that were last used."""
+
+    def __init__(self, members: Sequence[Member], alone: Sequence[Outcome]):
+        self.members, self.alone, hot = members, alone, find_hot(alone)
+        self.hot = [hot[outcome.frame.data.shape] for outcome in alone]
+        self.planes = planes = list(map(_planes, alone, self.hot))
         # Neighbours in the list are the likeliest references, so few views are made twice.
-        @lru_cache(_REFERENCES + 2)
-        def views(number: int) -> list[View]:
-            return [make_view(plane) for plane in planes[number]]
+        self.views = lru_cache(_REFERENCES + 2)(lambda n: list(map(make_view, planes[n])))
 
-        results = []
-        for number, first in enumerate(alone):
-            result = first
-            if planes[number]:
-                own = views(number)
-                partners = _partners(own, _candidates(number, members, planes), views)
-                if searches := with_true_stars(own, partners, members[number].camera):
-                    first = search_planes(first.frame, searches)
-                    own = [
-                        make_view(plane) for plane in _planes(first, hot[first.frame.data.shape])
-                    ]
-                result = _together(first, own, partners)
-            results.append(_with_hot_repaired(result, first, hot[first.frame.data.shape]))
-    return results
+    def partners(self, number: int) -> list[list[Partner]]:
+        """Return the references for each plane of an exposure."""
+        candidates = _candidates(number, self.members, self.planes)
+        return _partners(self.views(number), candidates, self.views)
+
+    def revised(self, number: int) -> Outcome:
+        """Clean an exposure alone again, if the others show that it took hits for stars."""
+        first, camera = self.alone[number], self.members[number].camera
+        if not self.planes[number] or not any(map(may_rest_on_hits, first.searches)):
+            return first
+        pairs = zip(self.views(number), self.partners(number), strict=True)
+        searches = [with_true_stars(view, some, camera) for view, some in pairs]
+        if not any(searches):
+            return first
+        pairs_ = zip(searches, first.searches, strict=True)
+        return search_planes(first.frame, [new or old for new, old in pairs_])
+
+    def cleaned(self, number: int) -> Outcome:
+        """Return an exposure's final result."""
+        result = first = self.alone[number]
+        if self.planes[number]:
+            result = _together(first, self.views(number), self.partners(number))
+        return _with_hot_repaired(result, first, self.hot[number])
 
 
 def _planes(outcome: Outcome, hot: Array) -> list[Plane]:
@@ -136,6 +155,14 @@ def _together(first: Outcome, views: list[View], partners: list[list[Partner]]) 
     second, remaining = search_planes(first.frame, searches), iter(guides)
     informed = first.image(lambda *_: next(remaining).informed)
     second = _holding(second, [_hits(second)[confirmed(second, views, guides)]])
+    if second.cautions:
+        stride = informed.shape[1] + 2
+        # The audit has doubts of some events, so on those the single exposure has the last word.
+        events, mask = connect(first.y * stride + first.x, stride), np.zeros(informed.shape, bool)
+        mask[second.doubtful.y, second.doubtful.x] = True
+        doubted = np.isin(events, events[mask[first.y, first.x]])
+        informed = informed.copy()
+        informed[first.y[doubted], first.x[doubted]] = False
     hits, doubts = [], []
     for outcome, wanted in ((first, False), (second, True)):
         hits.append(_hits(outcome)[informed[outcome.y, outcome.x] == wanted])

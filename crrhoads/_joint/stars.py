@@ -25,6 +25,11 @@ class Stars(Batch):
     flux: Array
 
 
+def describes_stars(grid: PsfGrid) -> bool:
+    """Tell whether a PSF is good enough to fit stars with, and to draw them."""
+    return grid.source != "fallback" and grid.sharpest.misfit < 1 / _STARLIKE
+
+
 def _stamps(psf: Psf, dy: Array, dx: Array, radius: int) -> tuple[Array, Array, Array]:
     """Return stars of unit flux a little off the middle pixel, and their slopes with dy and dx."""
     step, table = psf.oversampling, psf.table

@@ -12,7 +12,7 @@ from .._detect.spectrum.light import SpectrumGuide
 from .._measure.mesh import Window
 from .._measure.pixels import tiles
 from .filters import blur, widen
-from .stars import Stars, draw_stars, fit_stars
+from .stars import Stars, describes_stars, draw_stars, fit_stars
 
 # The maps reach this many pixels beyond the frame, which is as far as any filter or star does.
 MARGIN = 16
@@ -177,7 +177,7 @@ def make_view(plane: Plane) -> View:
     model, ridges = plane.search.model, _ridges(plane)
     light, variance, removed = _read(plane, ridges)
     y, x = _peaks(plane, light, variance)
-    count = len(y) if ridges is None and model.psf.source != "fallback" else 0
+    count = len(y) if ridges is None and describes_stars(model.psf) else 0
     stars = fit_stars(light, variance, y[:count], x[:count], model.psf, MARGIN)
     drawn = draw_stars(stars, model.psf, plane.shape, MARGIN)
     if count:
