@@ -100,4 +100,9 @@ def checked(own: Own, reference: Reference, window: Window, reach: int) -> tuple
         for _ in range(MARGIN // 2):
             useless |= widen(useless, 1) & unexplained
         useless |= widen(useless & unexplained, 1)
+        # Even there, a pixel that we took for a hit is light if it holds as much in both.
+        if shared and reference.measured:
+            useless &= (
+                (own.raw == own.cleaned) | missing | (abs(own.raw - light) * scale > _CHANGED)
+            )
     return Prediction(light, noise, mismatch, removed), ~useless

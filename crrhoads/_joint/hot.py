@@ -20,13 +20,14 @@ def flat_index(outcome: Outcome) -> Array:
 
 
 def _lone(outcome: Outcome) -> Array:
-    """Tell which flagged pixels stand alone."""
+    """Tell which flagged pixels stand alone, and were not flagged only as the rim of another."""
     frame, model = outcome.frame, outcome.search.model
     dy, dx = outcome.step * _BESIDE
     beside = frame.sample(outcome.y[:, None] + dy, outcome.x[:, None] + dx, frame.data)
     spill = np.nan_to_num(beside - outcome.fill[:, None]).mean(1)
     star = 1 if model.kind == "dark" else model.psf.sharpest.at(*_BESIDE).mean()
-    return spill < min(_OF_A_STAR * star, _MOST) * (outcome.values - outcome.fill)
+    narrow = spill < min(_OF_A_STAR * star, _MOST) * (outcome.values - outcome.fill)
+    return narrow & (outcome.significance > outcome.sigclip)
 
 
 def find_hot(outcomes: Sequence[Outcome]) -> dict[tuple[int, ...], Array]:
