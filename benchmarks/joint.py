@@ -172,7 +172,7 @@ def cost() -> Iterator[Row]:
     for count in (2, 4, 16):
         ccds = every[:count]
         jobs = partial(crrhoads.cosmicray_joint, ccds, workers=1), partial(each, ccds)
-        joint, single = np.min([[seconds(job) for job in jobs] for _ in range(2)], axis=0)
+        joint, single = np.min([[*map(seconds, jobs)] for _ in range(max(8 // count, 1))], axis=0)
         yield {
             "Exposures": count,
             "Seconds for each": f"{joint / count:.2f}",

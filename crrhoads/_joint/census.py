@@ -32,7 +32,7 @@ def _refuted(view: View, partners: Sequence[Partner]) -> Array:
 
 
 def may_rest_on_hits(search: Search) -> bool:
-    """Tell whether a PSF was measured from objects that are as sharp as hits, or unlike each other."""
+    """Tell whether a PSF was measured from objects as sharp as hits, or unlike each other."""
     model, psf = search.model, search.model.psf.sharpest
     measured = model.kind == "image" and model.psf.source == "measured"
     return measured and (psf.minor < _WIDEST_HIT or psf.misfit > _UNLIKE)

@@ -21,6 +21,8 @@ _UNMODELLED = 0.15
 # The sky has changed where a few pixels are this many sigma too low, as a root mean square. The
 # change goes on as far as they are half as many too high, up to the spare half of the `MARGIN`.
 _CHANGED = 3.0
+# A prediction that is this many times as noisy as our pixel would hide more hits than it shows.
+_SHALLOW = 2.0
 
 
 class Own(NamedTuple):
@@ -91,6 +93,8 @@ def checked(own: Own, reference: Reference, window: Window, reach: int) -> tuple
     # Hits only add charge, so where we have less than the prediction, the sky has changed.
     scale = 1 / np.sqrt(own.variance + noise + mismatch)
     lacking = blur(np.square(np.minimum(own.raw - light, 0) * scale)) > _CHANGED**2
+    if not reference.pattern:
+        lacking |= noise > _SHALLOW**2 * own.variance
     if not reference.measured:
         lacking |= mismatch > own.variance
     useless = widen(missing, 1 if shared else 2) | widen(lacking, reach)

@@ -22,7 +22,7 @@ def confirmed(outcome: Outcome, views: Sequence[View], guides: Sequence[JointGui
     planes = outcome.split(outcome.y, outcome.x)
     for (search, rows, y, x), view, guide in zip(planes, views, guides, strict=True):
         at, stride = (y + MARGIN, x + MARGIN), view.plane.shape[1] + 2
-        proof = view.sharp[at]
+        proof = view.sharp[at] > guide.blended
         if search.model.psf.sharpest.minor < 2:
             # A hit may look just like an undersampled star, and then only blank sky exposes it.
             dy, dx = np.indices((3, 3)).reshape(2, -1, 1) - 1

@@ -1,5 +1,7 @@
 """The few linear operations on images that the comparison of exposures needs."""
 
+from typing import Any
+
 import numpy as np
 
 from .._arrays import Array
@@ -66,7 +68,7 @@ def _resample(light: Array, variance: Array, charge: Array, y: Array, x: Array, 
 
 
 @helper
-def _cubic(u: float) -> tuple[float, float, float, float]:
+def _cubic(u: float) -> tuple[Any, Any, Any, Any]:
     """Return the weights of four pixels in cubic convolution: Keys (1981), with a = -1/2."""
     bend = u * (f32(1) - u) / f32(2)
     first, last = bend * (u - f32(1)), -bend * u
@@ -74,7 +76,7 @@ def _cubic(u: float) -> tuple[float, float, float, float]:
 
 
 @helper
-def _linear(image: Array, j: int, i: int, v: float, u: float) -> float:
+def _linear(image: Array, j: Any, i: Any, v: float, u: float) -> float:
     low, high, right = image[j], image[j + np.uint32(1)], i + np.uint32(1)
     below = (f32(1) - u) * low[i] + u * low[right]
     return (f32(1) - v) * below + v * ((f32(1) - u) * high[i] + u * high[right])
@@ -83,6 +85,6 @@ def _linear(image: Array, j: int, i: int, v: float, u: float) -> float:
 def resample(light: Array, variance: Array, charge: Array, y: Array, x: Array) -> Array:
     """Interpolate the light by cubics and the other maps linearly; outside, the variance is inf."""
     result = np.empty((3, *y.shape), f32)
-    places = (np.asarray(axis, f32).ravel() for axis in (y, x))
-    _resample(light, variance, charge, *places, result.reshape(3, -1))
+    y, x = (np.asarray(axis, f32).ravel() for axis in (y, x))
+    _resample(light, variance, charge, y, x, result.reshape(3, -1))
     return result

@@ -19,6 +19,8 @@ from .view import INSIDE, MARGIN, View
 _FAINT, _SLOPE = 12.0, 8.0
 # What a source costs, in nats, where the others show blank sky: one in 400 is new.
 _NEW = 6.0
+# Seeing is worse than ours from this ratio on, which is beyond the error of two FWHMs.
+_WIDER = 1.15
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class JointGuide:
 
     maps: Array
     informed: Array
+    # Whether some other exposure may blend stars that this one shows apart.
+    blended: bool
 
     def __call__(self, window: Window, halo: int) -> Expected:
         """Return the prediction for a window with a margin."""
@@ -77,6 +81,9 @@ def _in_tile(ours: View, references: Sequence[Reference], window: Window) -> tup
         noise -= (
             pattern * informed * ours.plane.search.exposure.residual.read(window, MARGIN).variance
         )
+    else:
+        # What the filter has left of the others' noise is as smooth as their light.
+        noise, mismatch = np.zeros_like(noise), noise + mismatch
     maps = light, noise, np.sqrt(mismatch), rarity
     return Expected(*(image[INSIDE] for image in maps)), informed[INSIDE]
 
@@ -100,4 +107,7 @@ def make_guide(ours: View, references: Sequence[Reference]) -> JointGuide:
             whole[window] = part
 
     in_parallel(fill, tiles(shape), ours.plane.search.options.workers)
-    return JointGuide(maps, informed)
+    widths = [
+        view.plane.search.model.psf.sharpest.minor for view in (ours, *(r.view for r in references))
+    ]
+    return JointGuide(maps, informed, max(widths) > _WIDER * widths[0])

@@ -152,10 +152,9 @@ def make_reference(ours: View, theirs: View, registration: Registration) -> Refe
             np.where(spoilt, 0, noise),
         )
         parts = _parts(drawn[at], rest)
-        match = (
-            fit_match(*_cores(given), _cores(parts), _cores(_roughness(drawn[at], parts)), match)
-            or match
-        )
+        light, variance, noise = _cores(given)
+        rough = _cores(_roughness(drawn[at], parts))
+        match = fit_match(light, variance, noise, _cores(parts), rough, prior) or prior
     pattern = _pattern(ours, theirs, match.weights[0]) if registration.shared else 0.0
     if not pattern:
         return Reference(theirs, registration, drawn, match, match is not prior)

@@ -190,7 +190,7 @@ def _same_setup(ours: View, theirs: View) -> bool:
     """Tell whether two spectra have their lines and traces on the same pixels."""
     if ours.ridges is None or theirs.ridges is None or ours.plane.shape != theirs.plane.shape:
         return False
-    samples = [np.arcsinh(view.ridges.light[::3, ::3]).ravel() for view in (ours, theirs)]
+    samples = [np.arcsinh(one.light[::3, ::3]).ravel() for one in (ours.ridges, theirs.ridges)]
     return bool(np.corrcoef(samples)[0, 1] > _ALIKE)
 
 

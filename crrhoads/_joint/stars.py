@@ -73,7 +73,7 @@ def fit_stars(
 ) -> Stars:
     """Fit a star on a level at each of some peaks. The maps have a margin around the frame."""
     found = np.zeros((4, len(y)))
-    for psf, rows in _by_psf(grid, y, x, np.subtract(light.shape, 2 * margin)):
+    for psf, rows in _by_psf(grid, y, x, tuple(np.subtract(light.shape, 2 * margin))):
         radius = min(int(psf.major + 1.5), margin)
         at = _squares(y[rows] + margin, x[rows] + margin, radius, light.shape[1])
         found[:, rows] = _fit(light.take(at), variance.take(at), psf)
@@ -124,6 +124,6 @@ def draw_stars(stars: Stars, grid: PsfGrid, shape: tuple[int, ...], margin: int)
             some = rows[radii == radius]
             light = _stamps(psf, stars.y[some] - y[some], stars.x[some] - x[some], radius)[0]
             light *= stars.flux[some, None, None].astype(np.float32)
-            at = _squares(y[some] + margin, x[some] + margin, radius, canvas.shape[1])
+            at = _squares(y[some] + margin, x[some] + margin, radius, shape[1] + 2 * margin)
             np.add.at(canvas.ravel(), at.ravel(), light.ravel())
     return canvas

@@ -69,7 +69,8 @@ class View:
     # The light less the stars and the noise, and the variance of that light.
     rest: Array
     noise: Array
-    # Where the light is sharper than those stars and anything smooth can explain.
+    # 1 where the light is sharper than those stars and anything smooth can explain, and 2 where
+    # that holds even if they are blends.
     sharp: Array
 
 
@@ -168,7 +169,10 @@ def _denoised(light: Array, variance: Array, stars: Array, misfit: float) -> tup
         kept = np.maximum(1 - _NOISE_ALONE * white * known / (blur(band * band, step) + 1e-9), 0)
         rest += kept * band
         share += kept * white
-    sharp = fine * abs(fine) > _SHARP**2 * (_FINE * variance + np.square(misfit * stars))
+    # No hit makes a dip, so one shows how badly the stars nearby were fitted.
+    dip = widen(np.maximum(stars - light - _SHARP * np.sqrt(variance), 0), 2)
+    fine -= _SHARP * np.sqrt(_FINE * variance + np.square(misfit * stars))
+    sharp = np.add(fine > 0, fine > dip, dtype=np.uint8)
     return rest, np.where(missing, UNKNOWN, share * variance), sharp
 
 
@@ -188,7 +192,7 @@ def make_view(plane: Plane) -> View:
         drawn += draw_stars(more, model.psf, plane.shape, MARGIN)
         stars = Stars.join([stars, more])
     rest, noise = np.zeros_like(light), np.full_like(light, UNKNOWN)
-    sharp = np.zeros(light.shape, bool)
+    sharp = np.zeros(light.shape, np.uint8)
 
     def denoise(window: Window) -> None:
         around, here = padded(window, MARGIN), padded(window)

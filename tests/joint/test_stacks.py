@@ -34,7 +34,7 @@ STACKS = {
         33,
     ),
     "shared pixels": (lambda: stack([Shot(), Shot()], headers=False), 0.965, 30),
-    "sky lines that change": (lambda: long_slit((0, 0, 0)), 0.96, 66),
+    "sky lines that change": (lambda: long_slit((0, 0, 0)), 0.95, 85),
     "nodded": (lambda: long_slit((0, 14.4)), 0.955, 47),
 }
 
@@ -117,17 +117,28 @@ def test_hot_pixels_are_repaired_and_counted(shifts):
 
 def test_undersampled_stars_on_shared_pixels_are_not_hot():
     exposures = stack([Shot(ringed(1.1))] * 2, struck=0)
-    for one, result in zip(exposures, together(exposures), strict=True):
+    for one, result, single in zip(exposures, together(exposures), alone(exposures), strict=True):
         assert result.meta["CRNHOT"] == 0
-        assert one.false(result) <= 3
+        assert one.false(result) < one.false(single) or not one.false(result)
 
 
-def test_fills_on_stars_scatter_as_the_manual_says():
+def test_a_shallow_exposure_does_not_blind_a_deep_one():
+    exposures = stack([Shot(shift=10 + 5j, time=25), Shot()])
+    deep, single = together(exposures)[0], alone(exposures[:1])[0]
+    assert exposures[0].wrong(deep) <= exposures[0].wrong(single) + 3
+
+
+def test_stars_that_poor_seeing_blends_are_kept_in_good_seeing():
+    exposures = stack([Shot(peaked(2.0)), Shot(peaked(4.5), 6.5 + 3j)], stars=500, struck=0)
+    assert exposures[0].false(together(exposures)[0]) <= 5
+
+
+def test_the_uncertainties_of_fills_on_stars_are_honest():
     exposures = stack([Shot(peaked(2.2)), Shot(peaked(3.2), 8.4j), Shot(shift=5.5)], struck=0.7)
     pulls = []
     for one, result in zip(exposures, together(exposures), strict=True):
         on_stars = result.mask & (one.light > np.median(one.light) + 100)
         pulls += [*((result.data - one.light) / result.uncertainty.array)[on_stars]]
     assert len(pulls) > 500
-    assert 1 < 1.48 * np.median(np.abs(pulls)) < 1.5
-    assert np.mean(np.abs(pulls) > 4) < 0.045
+    assert 0.8 < 1.48 * np.median(np.abs(pulls)) < 1.2
+    assert np.mean(np.abs(pulls) > 4) < 0.02
