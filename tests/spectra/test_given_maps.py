@@ -54,7 +54,7 @@ def test_a_rough_sky_model_does_no_harm(model):
 
 def test_the_variance_protects_a_noisy_patch():
     case, patch = scene("long slit"), (abs(X - 200) < 8) & (abs(Y - 70) < 8)
-    frame = case.frame + patch * np.random.default_rng(0).standard_t(3, X.shape) * 60
+    frame = case.frame + patch * np.random.default_rng(0).exponential(size=X.shape) ** 2 * 40
     variance = case.noise**2 + patch * 150**2
     bare, given = (crrhoads.cosmicray_rhoads(frame, invar=v, **CAMERA)[1] for v in (None, variance))
     assert case.false(given) <= 4 < case.false(bare)
@@ -66,10 +66,10 @@ def test_a_variance_made_from_the_data_does_not_hide_the_hits():
     assert case.found(case.clean(invar=case.frame.clip(0) + 16)[1]) > 0.975
 
 
-@pytest.mark.parametrize("told", [True])
+@pytest.mark.parametrize("told", [False, True])
 def test_the_noise_of_subtracted_sky_lines_is_not_flagged(told):
     case = scene("long slit")
     subtracted = Scene(case.light, case.hits, case.unhit - sky())
     mask = subtracted.clean(**({"invar": case.noise**2} if told else {}))[1]
-    assert case.false(mask) <= 10
-    assert case.found(mask) > 0.97
+    assert case.false(mask) <= 4
+    assert case.found(mask) > (0.98 if told else 0.93)

@@ -83,25 +83,28 @@ def test_tracks():
     median = rng.exponential(1, (count, WIDTH + 2 * PAD)).astype(np.float32) ** 3
     scatter = (rng.uniform(-0.1, 0.4, median.shape).clip(0) * median).astype(np.float32)
     expected, near = median.copy(), np.arange(-side, side + 1)
+
+    def is_track(here, base, lumps, bare=False):
+        excess = np.maximum(here - base, 0)
+        peak, wings = excess[side], excess[[side - 2, side + 2]].mean()
+        share = 0.5 ** ((4 / (0.95 * fwhm)) ** 2)
+        narrow = wings < peak * share
+        narrow &= not bare or excess[[side - 2, side + 2]].min() < peak * share**2
+        tall, lumpy = peak > tracks._TALL * np.max(base), lumps > tracks._LUMPY * peak
+        return peak == excess[side - 1 : side + 2].max() and narrow and tall and lumpy
+
     for knot in range(count):
         for x in range(PAD, PAD + WIDTH):
             steps = (n for n in (-tracks.FAR, tracks.FAR) if 0 <= knot + n < count)
             others = [median[knot + n, x + n + near] for n in steps if PAD <= x + n < PAD + WIDTH]
             here, lumps = median[knot, x + near], scatter[knot, x]
-            if not others or not 0 < lumps <= 2 * here[side] - here[side - 2] - here[side + 2]:
+            if not 0 < lumps <= 2 * here[side] - here[side - 2] - here[side + 2]:
                 continue
-            far = np.max(others, axis=0)
-            excess = np.maximum(here - far, 0)
-            peak, wings = excess[side], excess[[side - 2, side + 2]].mean()
-            narrow = wings < peak * 0.5 ** ((4 / (0.95 * fwhm)) ** 2)
-            crest = peak == excess[side - 1 : side + 2].max()
-            if (
-                crest
-                and narrow
-                and peak > tracks._TALL * far.max()
-                and lumps > tracks._LUMPY * peak
-            ):
+            if others and is_track(here, far := np.max(others, axis=0), lumps):
                 expected[knot, x + near] = np.minimum(expected[knot, x + near], far)
+            elif is_track(here, min(here[0], here[-1]), lumps, bare=True):
+                bridge = np.interp(near, [-2, 2], here[[side - 2, side + 2]], np.inf, np.inf)
+                expected[knot, x + near] = np.minimum(expected[knot, x + near], bridge)
     assert np.sum(expected < median) > 100
     found = tracks.without_tracks(median, scatter, slope, fwhm)
     np.testing.assert_allclose(found, expected, atol=1e-3)
@@ -119,10 +122,12 @@ def test_texture(axis):
     least, most = ndimage.minimum_filter(rest, 3), ndimage.maximum_filter(rest, 3)
     dip = np.maximum(ndimage.uniform_filter(np.maximum(-rest, 0), 3) - noise, 0)
     least = np.maximum(least + noise / 2, 0) * (rest > 0)
-    spot = texture._OF_SPOT * least * np.minimum(least / (flank * most), 1) ** 2
-    crest = np.maximum(ndimage.minimum_filter(rest, (5, 1)), 0)
+    crest = ndimage.minimum_filter(rest, (5, 1))
+    height, crest = np.clip(crest + noise, 0, least), np.maximum(crest, 0)
+    spot = texture._OF_SPOT * height * np.minimum(least / (flank * most), 1) ** 2
     side = np.maximum(ndimage.minimum_filter(rest, (5, 3)) + noise, 0)
     level, wide = np.minimum(2 * crest / most, 1), np.minimum(side / (flank * most), 1)
-    square = (dip**2 + spot**2 + (crest * level**4 * wide**2) ** 2) * (abs(rest) > 2 * noise)
+    square = dip**2 + spot**2 + (crest * level**4 * wide**2) ** 2
+    square *= abs(rest) > texture._NOTABLE * noise
     expected = ndimage.convolve(np.pad(square[2:-2, 2:-2], 2), texture._SPREAD, mode="constant")
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)

@@ -11,6 +11,7 @@ from ..guide import Expected
 from .directions import measure_directions
 from .family import follow_family
 from .medians import REACH, SAMPLES, STRIDE, Paths
+from .subtracted import is_subtracted, unknown_variance
 from .texture import add_texture
 
 # A median of n samples has pi / 2n of the variance of one.
@@ -44,6 +45,7 @@ class SpectrumGuide:
         """Return the prediction for a window with a margin."""
         margin, poisson = max(halo, REACH), float(self.residual.poisson)
         rest, variance, flags = self.residual.read(window, margin)
+        subtracted = self.residual.frame.variance is None and is_subtracted(rest, variance)
         light, error, power, rarity = np.zeros((4, *rest.shape), np.float32)
         for number, (axis, slopes) in enumerate(self.families):
             turned = rest.T if axis else rest
@@ -61,6 +63,8 @@ class SpectrumGuide:
             gap[1:-1] |= gap[2:] | gap[:-2]
             gap[:, 1:-1] |= gap[:, 2:] | gap[:, :-2]
             error += (_BRIDGED * light * gap) ** 2
+        if subtracted:
+            error += unknown_variance(rest, variance + error)
         # A line's crest can fall 1.7 pixels from the dimmer side of three, where it is tilted.
         flank = min(2 ** (-4 * (1.7 / self.fwhm) ** 2), 0.5)
         # Short lines cross the first family, which is then the orders or the slits.

@@ -82,7 +82,9 @@ class Ridges:
             # resolved knot of gas. Otherwise it shows a width that no ridge does.
             sizes = np.array([(spot.table > 0.5).sum(axis).max() for axis in (0, 1)])
             shown = (sizes < _MOST_STRETCH * sizes.min()) & (finest < np.inf)
-            finest, widest = finest if finest < spot.minor else _SHOULDERS * spot.minor, spot.major
+            # A spot that is narrower than the ridges shows the slit's image.
+            finest = min(finest, spot.minor * max(spot.minor / finest, _SHOULDERS))
+            widest = spot.major
             widths[np.isinf(widths) & shown] = finest
         if finest == np.inf:
             return None

@@ -6,7 +6,7 @@ from ..._arrays import Array
 from ..._compile import f32, kernel
 
 # Only pixels this many sigma from the prediction are looked at.
-_NOTABLE = 2.0
+_NOTABLE = 4.0
 # The dimmest pixel of a well-sampled spot's central 3x3 has this share of the brightest. That of
 # a hit has under a third as much.
 _SPOT = 0.3
@@ -37,21 +37,19 @@ def add_texture(rest: Array, variance: Array, dy: int, dx: int, flank: float, po
                     dip -= min(value, f32(0)) / f32(9)
             # No hit makes a dip.
             square = max(dip - noise, f32(0)) ** 2
-            # The least of nine pixels lies under their light, by about half the noise here.
-            least += noise / f32(2)
-            if row[x] > 0 and least > 0:
-                square += (
-                    f32(_OF_SPOT)
-                    * least
-                    * min(least / (min(flank, f32(_SPOT)) * most), f32(1)) ** 2
-                ) ** 2
-            # A line may be as narrow as a track, but it is level along the slit.
             crest = side = row[x]
             for n in range(-2, 3 if row[x] > 0 else -2):
                 j, i = y + n * dy, x + n * dx
                 crest = min(crest, rest[j, i])
                 side = min(side, min(rest[j - dx, i - dy], rest[j + dx, i + dy]))
-            side = min(side, crest) + noise
+            # The least of nine pixels lies under their light, by about half the noise here.
+            least, side = least + noise / f32(2), min(side, crest) + noise
+            if row[x] > 0 and least > 0:
+                # A round spot is fitted as a source. One that reaches along the slit is not.
+                height = max(min(least, crest + noise), f32(0))
+                full = min(least / (min(flank, f32(_SPOT)) * most), f32(1))
+                square += (f32(_OF_SPOT) * height * full * full) ** 2
+            # A line may be as narrow as a track, but it is level along the slit.
             if crest > 0 and side > 0:
                 level, wide = min(2 * crest / most, f32(1)), min(side / (flank * most), f32(1))
                 square += (crest * (level * level * wide) ** 2) ** 2

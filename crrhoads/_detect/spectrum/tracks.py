@@ -37,33 +37,49 @@ def _read_far(median: Array, slope: Array, knot: int, x: int, far: Array, room: 
     return seen
 
 
+@helper
+def _is_track(here: Array, base: Array, lumps: float, wings: float, excess: Array) -> bool:
+    """Tell whether a profile's excess over ``base`` is tall, narrow and lumpy."""
+    ridge = f32(0)
+    for i in range(len(base)):
+        excess[i], ridge = max(here[i] - base[i], f32(0)), max(ridge, base[i])
+    peak = excess[SIDE]
+    crest = peak >= max(excess[SIDE - 1], excess[SIDE + 1])
+    narrow = excess[SIDE - 2] + excess[SIDE + 2] < 2 * wings * peak
+    return crest and narrow and f32(_TALL) * ridge < peak < lumps / f32(_LUMPY)
+
+
 @kernel
 def _lower_tracks(
     median: Array, scatter: Array, slope: Array, wings: float, room: Array, out: Array
 ) -> None:
     """Lower ``out``, a copy of ``median``. Light has ``wings`` of its peak two pixels out."""
-    far, excess = room[0], room[1]
+    base, excess = room[0], room[1]
     for knot in range(len(median)):
         row, lumps = median[knot], scatter[knot]
         for x in range(PAD, len(row) - PAD):
             if lumps[x] <= 0 or 2 * row[x] - row[x - 2] - row[x + 2] < lumps[x]:
                 continue
-            if not _read_far(median, slope, knot, x, far, excess):
-                continue
-            ridge = f32(0)
-            for i in range(2 * SIDE + 1):
-                excess[i], ridge = max(row[x - SIDE + i] - far[i], f32(0)), max(ridge, far[i])
-            peak = excess[SIDE]
-            crest = peak >= max(excess[SIDE - 1], excess[SIDE + 1])
-            narrow = excess[SIDE - 2] + excess[SIDE + 2] < 2 * wings * peak
-            if crest and narrow and f32(_TALL) * ridge < peak < lumps[x] / f32(_LUMPY):
+            here, lowered = row[x - SIDE :], out[knot, x - SIDE :]
+            seen = _read_far(median, slope, knot, x, base, excess)
+            if seen and _is_track(here, base, lumps[x], wings, excess):
                 # All of the excess goes, so that what is left of real light is not narrow.
-                for i in range(2 * SIDE + 1):
-                    out[knot, x - SIDE + i] = min(out[knot, x - SIDE + i], far[i])
+                for i in range(len(base)):
+                    lowered[i] = min(lowered[i], base[i])
+                continue
+            # A track may be longer still, and must then be narrow even over the darker side.
+            for i in range(len(base)):
+                base[i] = min(here[0], here[2 * SIDE])
+            # On its darker side a line has `wings ** 1.56`, and the track must not hide one.
+            track = _is_track(here, base, lumps[x], wings, excess)
+            if track and min(excess[SIDE - 2], excess[SIDE + 2]) < wings**2 * excess[SIDE]:
+                for i in range(-1, 2):
+                    bridge = (row[x - 2] * (2 - i) + row[x + 2] * (2 + i)) / 4
+                    lowered[SIDE + i] = min(lowered[SIDE + i], bridge)
 
 
 def without_tracks(median: Array, scatter: Array, slope: Array, fwhm: float) -> Array:
-    """Return the medians at the knots, less what is lumpy, too narrow, and gone further on."""
+    """Return the medians at the knots, less what is lumpy and too narrow for light."""
     # The PSF's width is 5% uncertain.
     wings, out = 2 ** (-16 / (0.95 * fwhm) ** 2), median.copy()
     _lower_tracks(median, scatter, slope, wings, np.empty((2, 2 * SIDE + 1), np.float32), out)
