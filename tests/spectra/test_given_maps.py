@@ -54,7 +54,7 @@ def test_a_rough_sky_model_does_no_harm(model):
 
 def test_the_variance_protects_a_noisy_patch():
     case, patch = scene("long slit"), (abs(X - 200) < 8) & (abs(Y - 70) < 8)
-    frame = case.frame + patch * np.random.default_rng(0).exponential(size=X.shape) ** 2 * 40
+    frame = case.frame + patch * (np.random.default_rng(0).random(X.shape) < 0.1) * 400
     variance = case.noise**2 + patch * 150**2
     bare, given = (crrhoads.cosmicray_rhoads(frame, invar=v, **CAMERA)[1] for v in (None, variance))
     assert case.false(given) <= 4 < case.false(bare)

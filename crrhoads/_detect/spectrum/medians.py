@@ -152,12 +152,10 @@ class Paths:
     def of(cls, slopes: Mesh, top: int, left: int, shape: tuple[int, int]) -> "Paths":
         """Return the paths in a window of a map of slopes."""
         starts = np.arange(0, shape[1], BLOCK)
-        y = top + np.arange(0, shape[0] + KNOT, KNOT)
+        y = top + np.arange(-REACH // 2, shape[0] + KNOT + REACH // 2, KNOT)
         x = left + (starts + np.minimum(starts + BLOCK, shape[1])) / 2
-        before, after = (
-            np.ascontiguousarray(slopes.grid(y + step, x).clip(-STEEPEST, STEEPEST))
-            for step in (-REACH // 2, REACH // 2)
-        )
+        grid = np.ascontiguousarray(slopes.grid(y, x).clip(-STEEPEST, STEEPEST))
+        before, after = grid[: -REACH // KNOT], grid[REACH // KNOT :]
         return cls(shape, (before + after) / 2, (after - before) / (2 * REACH))
 
     def quartiles(self, rows: Array) -> Array:
