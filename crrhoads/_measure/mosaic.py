@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._arrays import Array
 from .frame import Frame
 from .noise import SIGNIFICANT
 
@@ -18,18 +19,21 @@ def is_mosaic(frame: Frame) -> bool:
     if min(height, width) < 16:
         return False
     step = 2 * (height * width // (4 * _BLOCKS) + 1)
-    a, b, c, d = (
-        frame.data[j:height:step, i:width:2].astype(np.float32).ravel()
-        for j in (0, 1)
+    a, b, c, d, e, f = (
+        frame.data[j : height - 2 + j : step, i:width:2].astype(np.float32).ravel()
+        for j in (0, 1, 2)
         for i in (0, 1)
     )
     # Odd and even columns, or rows, often differ in a plain CCD. This difference is blind to that.
     pattern = np.sign(np.nan_to_num((a - b) - (c - d)))
     dimmest = np.nan_to_num(np.minimum(np.minimum(a, b), np.minimum(c, d)), nan=-np.inf)
     lit = np.argpartition(dimmest[:-1], -len(a) // 100)[-len(a) // 100 :]
-    # One column on, a mosaic's pattern has the opposite sign. A tilted line's has the same.
-    shifted = np.sign(np.nan_to_num((b[lit] - a[lit + 1]) - (d[lit] - c[lit + 1])))
-    return any(
-        abs(signs.mean()) > _MAJORITY + SIGNIFICANT / np.sqrt(len(signs))
-        for signs in (pattern, (pattern[lit] - shifted) / 2)
-    )
+    # A mosaic's pattern changes sign one column on, and one row on. A line's keeps it along one.
+    across = np.sign(np.nan_to_num((b[lit] - a[lit + 1]) - (d[lit] - c[lit + 1])))
+    down = np.sign(np.nan_to_num((c[lit] - d[lit]) - (e[lit] - f[lit])))
+    on_sources = ((pattern[lit] - shifted) / 2 for shifted in (across, down))
+    return _prevails(pattern) or all(map(_prevails, on_sources))
+
+
+def _prevails(signs: Array) -> bool:
+    return bool(abs(signs.mean()) > _MAJORITY + SIGNIFICANT / np.sqrt(len(signs)))

@@ -187,3 +187,9 @@ def test_a_small_frame_may_be_called_a_spectrum(shape):
     cleaned, mask = crrhoads.cosmicray_rhoads(frame, kind="spectrum", **CAMERA)
     assert np.isfinite(cleaned).all()
     assert mask.sum() <= 2
+
+
+@pytest.mark.parametrize("fwhm", [1.3, 1.5, 2.0])
+def test_bright_narrow_lines_are_no_colour_mosaic_and_are_interpolated_with_care(fwhm):
+    wave = draw.coordinates(lean=0.1)[0]
+    assert Scene.of(40 + draw.comb(wave, fwhm, 40_000, gap=17)).clean()[1].sum() < 40
