@@ -7,10 +7,7 @@ from ..._compile import f32, kernel
 
 # Only pixels this many sigma from the prediction are looked at.
 _NOTABLE = 4.0
-# The dimmest pixel of a well-sampled spot's central 3x3 has this share of the brightest. That of
-# a hit has under a third as much.
-_SPOT = 0.3
-# A spot's texture, as a share of that dimmest pixel. A source is fitted to the rest of it.
+# A spot's texture, as a share of the dimmest of its central 3x3. A source is fitted to the rest of it.
 _OF_SPOT = 0.8
 # The texture is spread over 5x5 pixels, to reach the part of a feature that a hit covers.
 _SPREAD = (np.outer(*[[1, 2, 3, 2, 1]] * 2) / 81).astype(np.float32)
@@ -47,7 +44,7 @@ def add_texture(rest: Array, variance: Array, dy: int, dx: int, flank: float, po
             if row[x] > 0 and least > 0:
                 # A round spot is fitted as a source. One that reaches along the slit is not.
                 height = max(min(least, crest + noise), f32(0))
-                full = min(least / (min(flank, f32(_SPOT)) * most), f32(1))
+                full = min(least / (flank * most), f32(1))
                 square += (f32(_OF_SPOT) * height * full * full) ** 2
             # A line may be as narrow as a track, but it is level along the slit.
             if crest > 0 and side > 0:
