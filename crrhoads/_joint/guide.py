@@ -14,8 +14,9 @@ from .filters import blur, widen
 from .reference import Prediction, Reference
 from .view import INSIDE, MARGIN, View
 
-# Where a source stands this many sigma high, it is as likely a hit as in a single exposure: a
-# fainter one needs less to be kept, and a brighter one more, by this many nats for each factor e.
+# A new source this many sigma high costs as much as in a single exposure. A fainter one costs
+# less and a brighter one more, by this many nats for each factor e; without that, the compared
+# frames keep a fifth more wrong pixels.
 _FAINT, _SLOPE = 12.0, 8.0
 # What a source costs, in nats, where the others show blank sky: one in 400 is new.
 _NEW = 6.0
@@ -76,6 +77,7 @@ def _in_tile(ours: View, references: Sequence[Reference], window: Window) -> tup
         _NEW * blank,
         _SLOPE * np.log(np.maximum(peak, 3) / _FAINT),
     )
+    # Beside a hit, what looks like a new source is mostly the hit's own thickest part.
     rarity += 2 * _NEW * blank * widen(own.raw - own.cleaned > _FAINT, 2)
     if pattern := min(reference.pattern for reference in references):
         noise -= (

@@ -75,11 +75,11 @@ class _Group:
         if not self.planes[number] or not any(map(may_rest_on_hits, first.searches)):
             return first
         pairs = zip(self.views(number), self.partners(number), strict=True)
-        searches = [with_true_stars(view, some, camera) for view, some in pairs]
-        if not any(searches):
+        revised = [with_true_stars(view, some, camera) for view, some in pairs]
+        if not any(revised):
             return first
-        pairs_ = zip(searches, first.searches, strict=True)
-        return search_planes(first.frame, [new or old for new, old in pairs_])
+        searches = [new or first.searches[n] for n, new in enumerate(revised)]
+        return search_planes(first.frame, searches)
 
     def cleaned(self, number: int) -> Outcome:
         """Return an exposure's final result."""

@@ -132,6 +132,7 @@ def _read(plane: Plane, ridges: Expected | None) -> tuple[Array, Array, Array]:
         spread[hits] += np.square(plane.error[own])
         if ridges:
             value -= ridges.light[window]
+            spread += ridges.variance[window]
         missing = np.isnan(value)
         value[missing], spread[missing] = 0, UNKNOWN
         light[here], variance[here] = value, spread
