@@ -14,7 +14,7 @@ from .spectrum.given import guide_for
 from .spectrum.recognition import Ridges
 
 # With no stars to measure, err sharp: this is near the sharpest that real optics give.
-FALLBACK_FWHM = 1.3
+FALLBACK_FWHM = 1.1
 # The paper's filter does nothing on so sharp a PSF, so it falls back on good seeing.
 PAPER_FALLBACK_FWHM = 2.5
 # Sources are counted down to this peak, in sigma, where a star and a hit are hardest to tell apart.

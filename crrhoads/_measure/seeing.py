@@ -60,7 +60,8 @@ def realness(objects: Objects) -> Array:
     spot = gaussian & _starlike(objects) & (objects.minor > 1.5)
     repeated = (support > 0.45 * rivals) & ((support > 2.5 * quality) | spot)
     # Among thousands of hits, a few stars still stand apart from all that is nearly like them.
-    apart = spot & (support > np.maximum(0.5 * _likeness(objects, 3 * _LIKENESS) @ quality, 4))
+    near = _likeness(objects, 3 * _LIKENESS)
+    apart = spot & (support > np.maximum(0.5 * near @ quality, 4))
     return np.maximum(_winged(objects), wide | repeated | apart) * (quality > 0)
 
 
@@ -71,7 +72,10 @@ def _narrowest_group(objects: Objects, real: Array, least: float) -> Array | Non
     weight = real * _quality(objects)
     support = likeness @ weight
     # A hit on a star or a galaxy is sharp and has wings, but no two are alike.
-    eligible = (real > 0.3) & ((support > 2.5) | (_starlike(objects) & (real > 0.5)))
+    # A few hits have a faint halo too, so a lone object must be as winged as the best sharp star.
+    sharp = _starlike(objects) & (objects.minor < _WIDEST_HIT * (1 + _LIKENESS))
+    lone = real > max(0.85 * _winged(objects)[sharp].max(initial=0), 0.5)
+    eligible = (real > 0.3) & ((support > 2.5) | (_starlike(objects) & lone))
     believed = eligible & (support > max(0.2 * support[eligible].max(initial=0), least))
     if not believed.any():
         return None

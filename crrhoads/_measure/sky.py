@@ -12,8 +12,8 @@ from .frame import Frame
 from .mesh import Boxes, Mesh
 
 # A 2x2 mean has half the noise, and a box's lower quartile of them lies 0.34 sigma under the
-# sky. So samples this many sigma above that quartile are 3.1 of their own sigma over the sky.
-_LIT = 1.9
+# sky. So samples this many sigma above that quartile are 3.3 of their own sigma over the sky.
+_LIT = 2.0
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,7 @@ def test_two_stars():
 def test_hits_alone_are_not_taken_for_stars(seed):
     with pytest.warns(crrhoads.CosmicRayWarning, match="No stars show the PSF"):
         found = crrhoads.detect(crrhoads.simulate(stars=0, hits=2000, seed=seed).ccd)
-    assert (found.fwhm_source, found.fwhm) == ("fallback", pytest.approx(1.3))
+    assert (found.fwhm_source, found.fwhm) == ("fallback", pytest.approx(1.1))
 
 
 def test_no_stars():
