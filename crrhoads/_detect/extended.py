@@ -8,8 +8,9 @@ from .._arrays import among, in_parallel
 from .._measure.pixels import tiles
 from .audit import audited
 from .hits import Doubts, Events, Found, Hits
+from .light import UNREMARKABLE
 from .search import Search
-from .settings import LONE_RIM, settings_by_psf
+from .settings import LONE_RIM, new_settings, settings_by_psf
 from .tiles import clean_tile, fill_plane
 from .tracks import diffuse_ends
 
@@ -47,6 +48,18 @@ def _with_ends(events: Events, k: float) -> Events:
 
 
 def false_alarm_rate(search: Search, k: float) -> float:
-    """Return the share of blank sky that is flagged: a pixel over ``k``, and any rim."""
-    sigfrac = search.options.sigfrac
-    return search.tail(k) * (1 + 8 * search.tail((LONE_RIM if sigfrac is None else sigfrac) * k))
+    """Return the share of blank sky that is flagged: method.rst, equation 10."""
+    sigfrac, k = search.options.sigfrac, k * _stiffening(search)
+    lone = search.tail(k) * (1 + 8 * search.tail((LONE_RIM if sigfrac is None else sigfrac) * k))
+    # Two neighbours pass together if their squares sum to this, both being high.
+    return lone + float(np.exp(-(1 + UNREMARKABLE**2) * k * k / 2)) / 2
+
+
+def _stiffening(search: Search) -> float:
+    """Return a pixel's stated error over its true one on blank sky, which has no faint stars."""
+    settings = new_settings(search, search.model.psf.sharpest, 1.0)
+    y, x = np.mgrid[-3:4, -3:4].reshape(2, -1)
+    squares = (y - y[:, None]) ** 2 + (x - x[:, None]) ** 2
+    covariance = settings.faint * 0.5 ** (settings.texture * squares) + np.eye(len(y))
+    weights = np.linalg.solve(covariance, (y == 0) & (x == 0))
+    return float(np.sqrt(weights[len(y) // 2] / (weights @ weights)))

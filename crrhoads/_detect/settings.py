@@ -64,10 +64,10 @@ _FIELDS: dict[str, Any] = {
 def settings_by_psf(search: Search, k: float) -> dict[Psf, Settings]:
     """Return the settings for each of a frame's PSFs, at the threshold ``k``."""
     psfs = {psf for row in search.model.psf.cells for psf in row}
-    return {psf: _new_settings(search, psf, k) for psf in psfs}
+    return {psf: new_settings(search, psf, k) for psf in psfs}
 
 
-def _new_settings(search: Search, psf: Psf, k: float) -> Settings:
+def new_settings(search: Search, psf: Psf, k: float) -> Settings:
     """Return the settings for the tiles that have some PSF."""
     options, model, made = search.options, search.model, record(**_FIELDS)
     shares = (RIM, LONE_RIM) if options.sigfrac is None else (options.sigfrac,) * 2
