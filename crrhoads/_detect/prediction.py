@@ -165,6 +165,7 @@ def predict(
         light.texture[n], light.variance[n] = np.sqrt(fine), fine + light.broad
         light.spill[n] = min((f32(_SPILL) * beside[at]) ** 2, f32(2) * (noise + fine))
         # A little of the texture is white, or float32 could not factor its covariance.
+        noise += (settings.cutoff * brightest) ** 2
         light.noise[n] = noise + (white * sources) ** 2 + f32(1e-3) * fine + f32(1e-5) * light.broad
     for term in range(terms):
         source, part = cut.parameters[PLANE + (term - PLANE) // 4 * 4 :], (term - PLANE) % 4

@@ -30,6 +30,8 @@ _TEXTURE, _SPECTRAL_TEXTURE = 1.2, 1.33
 _WIDEST_HIT = 2.4
 # At this recorded FWHM, nearly all of a star can lie in one pixel.
 _SHARPEST = 1.2
+# Where a table fades, the model has a kink of this share of the light that is cut off.
+_KINK = 0.1
 # The counts of stars and of hits are for a peak of 20 sigma. This many nats turn the odds
 # to those for one of the threshold's brightness: stars grow commoner towards it, and hits rarer.
 _FAINT_STAR, _FAINT_HIT = -2.0, 1.0
@@ -47,6 +49,8 @@ _FIELDS: dict[str, Any] = {
     **dict.fromkeys(("source_cost", "event_cost"), "f4"),
     # The variance of stars too faint to be fitted, over that of the noise.
     "faint": "f4",
+    # The error from the end of the PSF's table, as a share of a source's peak.
+    "cutoff": "f4",
     # The texture's correlation, and a source too wide for a hit, fall as 2 ** (-this * r ** 2).
     **dict.fromkeys(("texture", "wide"), "f4"),
     # The most that a peak can be over its sides, by `Psf.sides`, for a star and that wide source.
@@ -76,6 +80,7 @@ def new_settings(search: Search, psf: Psf, k: float) -> Settings:
     made.tolerance, made.speckle = _TOLERANCE * psf.misfit, (_SPECKLE * psf.speckle) ** 2
     # A misfit is as smooth as the PSF, so the wider that is, the less of it is in one pixel.
     made.roughness = made.tolerance / 2 * min((_WIDEST_HIT / psf.finest) ** 2, 1)
+    made.cutoff = _KINK * psf.cutoff
     made.source_cost = model.source_rarity + _FAINT_STAR
     made.event_cost = (model.hit_rarity + _FAINT_HIT) * (k / _USUAL_THRESHOLD) ** 2
     made.oversampling, made.rounds = psf.oversampling, options.niter or MOST_ROUNDS

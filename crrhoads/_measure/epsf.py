@@ -10,7 +10,7 @@ from .._compile import f32, kernel
 from .fitting import Cutout, cutout_room, load
 from .objects import RADIUS, Objects
 from .pixels import Pixels, variance_of
-from .psf import Psf, finished, table_grid
+from .psf import TAPER, Psf, finished, table_grid
 from .sources import LOG_WIDTH, PEAK, PLANE, X, Y, add_up, draw_plane, draw_source, improve
 
 # With fewer stars than this, a median cannot tell a hit or a neighbour from the PSF's own lumps.
@@ -19,8 +19,6 @@ _ENOUGH = 4
 _TOLERANCES = (0.3, 0.2, 0.1, 0.05)
 # No table follows real stars closer than this, in their light and in their width.
 LEAST_MISFIT = 0.02
-# A table fades to zero over this outer share of its radius.
-TAPER = 0.3
 # Stars that are this many times longer than wide are trails, which have no peak to centre on.
 _TRAILED = 2.5
 

@@ -19,6 +19,8 @@ _SAMPLES_PER_FWHM = 12
 USUAL_BETA = 2.5
 # Parts of a large star stack with their edges blurred. The true edges are this much narrower.
 BLURRED = 0.6
+# A measured table fades to zero over this outer share of its radius.
+TAPER = 0.3
 # Noise can put a star's brightest pixel wherever its light is this share of the peak.
 _CREST = 0.9
 # The steps (rows, columns) along which a profile's fall is measured.
@@ -91,6 +93,12 @@ class Psf:
     def extent(self) -> float:
         """How far from the centre the light is still half of its peak."""
         return float(np.hypot(*self._above(0.5)).max())
+
+    @cached_property
+    def cutoff(self) -> float:
+        """The light where the table starts to fade."""
+        angles, radius = np.arange(8) * np.pi / 4, (1 - TAPER) * self.radius
+        return float(np.median(self.at(radius * np.sin(angles), radius * np.cos(angles))))
 
     @cached_property
     def _chords(self) -> Array:

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Array, weighted_median
-from .epsf import TAPER, build_psf, unseen
+from .epsf import build_psf, unseen
 from .objects import RADIUS, Objects
-from .psf import BLURRED, USUAL_BETA, Psf, PsfGrid
+from .psf import BLURRED, TAPER, USUAL_BETA, Psf, PsfGrid
 
 # No optics put a star's light in a narrower spot, as the pixels record it. Hot pixels do.
 _NARROWEST_STAR = 1.05
