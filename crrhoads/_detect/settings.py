@@ -31,7 +31,7 @@ _WIDEST_HIT = 2.4
 # At this recorded FWHM, nearly all of a star can lie in one pixel.
 _SHARPEST = 1.2
 # Where a table fades, the model has a kink of this share of the light that is cut off.
-_KINK = 0.1
+_KINK = 0.04
 # The counts of stars and of hits are for a peak of 20 sigma. This many nats turn the odds
 # to those for one of the threshold's brightness: stars grow commoner towards it, and hits rarer.
 _FAINT_STAR, _FAINT_HIT = -2.0, 1.0
