@@ -12,6 +12,8 @@ REACH = 4
 # Candidates are taken this many sigma under the threshold, since the filters are noisier than
 # the model that tests them. The eight line filters ask as much more, as they have more chances.
 _SLACK = 0.8
+# The noise of a pixel less the mean of two others.
+_LINE_NOISE = 1.5**0.5
 # A pixel this many sigma under the sky and under both sides is dead.
 DEAD_BELOW = 5.0
 
@@ -59,8 +61,12 @@ def _is_sharp(pixels: Pixels, y: int, x: int, settings: Settings) -> bool:
             continue
         far = near if far != far else far
         noise = np.sqrt(variance_of(pixels.variance[y, x], near, settings.poisson, f32(FLAT_ERROR)))
-        star = near + settings.peaks[1 + line] * max(near - far - noise, f32(0))
-        if centre - star > f32(1.22) * (settings.k + f32(_SLACK)) * noise:
+        if step == 2:
+            # So far out, a neighbour may lie on one end, and the filter magnifies the noise.
+            before, after = value[y - 2 * dy, x - 2 * dx], value[y + 2 * dy, x + 2 * dx]
+            far = (before if before < far else after if after < far else far) - noise / f32(2)
+        star = near + settings.peaks[1 + line] * max(near - far, f32(0))
+        if centre - star > f32(_LINE_NOISE) * (settings.k + f32(_SLACK)) * noise:
             return True
         if step == 1:
             inner, outer, count = inner + near, outer + far, count + f32(1)
@@ -68,7 +74,7 @@ def _is_sharp(pixels: Pixels, y: int, x: int, settings: Settings) -> bool:
         return centre > settings.k * np.sqrt(pixels.variance[y, x])
     inner, outer = inner / count, outer / count
     noise = np.sqrt(variance_of(pixels.variance[y, x], inner, settings.poisson, f32(0)))
-    star = inner + settings.peaks[0] * max(inner - outer - noise / f32(2), f32(0))
+    star = inner + settings.peaks[0] * max(inner - outer, f32(0))
     return centre - star > (settings.k - f32(_SLACK)) * noise
 
 

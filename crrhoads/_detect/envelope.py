@@ -22,6 +22,8 @@ _SIDE_NOISE = 1.5
 _TAKEN = 0.15
 # A source is surely light if it is this many sigma all round at two steps, and the second at four.
 _SURE_CORE, _SURE_WINGS = 5.0, 2.0
+# A source under a hit is fitted if the pixels around already give this many of the nats it costs.
+_SHOWN = 4.0
 # Wide light that the fit has left counts from this many sigma.
 _FAINTEST_SMOOTH = 2.3
 
@@ -86,6 +88,26 @@ def _is_sheer(cut: Cutout, here: int, noise: float) -> bool:
 
 
 @helper
+def _shows(cut: Cutout, here: int, peak: float, noise: float, settings: Settings) -> bool:
+    """Tell whether no hit outshines a source, or else it is seen in the pixels clear of the hit."""
+    stride, gain, covered = cut.width + 2 * _PAD, f32(0), False
+    for j in range(-3, 4):
+        for i in range(-3, 4):
+            at = np.uint32(here + j * stride + i)
+            value, light = cut.padded[at], peak * settings.star[j + 3, i + 3]
+            if value >= _MISSING:
+                continue
+            covered |= value > 2 * peak and abs(j) < 3 and abs(i) < 3
+            highest = value
+            for step in (np.uint32(1), np.uint32(stride)):
+                for other in (cut.padded[at - step], cut.padded[at + step]):
+                    highest = max(highest, other if other < _MISSING else f32(0))
+            if highest < 2 * peak + 3 * noise:
+                gain += light * (min(value, light + 2 * noise) - light / 2)
+    return not covered or gain > _SHOWN * noise * noise
+
+
+@helper
 def _is_buried(cut: Cutout, here: int, peak: float, noise: float, settings: Settings) -> bool:
     """Tell whether a source would lie under a hit, with no light showing beyond the hit's rim."""
     covered, shown = cut.padded[here] > 2 * peak, 0
@@ -96,7 +118,8 @@ def _is_buried(cut: Cutout, here: int, peak: float, noise: float, settings: Sett
             track = (before + after) / 2 > (settings.shallowest[line] + 0.25) * peak + 2 * noise
             covered |= track or highest > 2 * peak
         shown += _sides(cut, here, line + 4) > noise
-    return covered and shown < 3
+    # The room under a pixel is more than the source's peak, by the noise that it allows.
+    return (covered and shown < 3) or not _shows(cut, here, f32(0.8) * peak, noise, settings)
 
 
 @helper
@@ -139,7 +162,7 @@ def propose(cut: Cutout, table: Array, settings: Settings, term: int) -> int:
             here, noise = _place(cut, at), cut.scale[at]
             least = max(best, f32(_FAINTEST_SOURCE) * noise)
             most = _room_under(cut, here, settings.steepest, f32(_SIDE_NOISE) * noise, least)
-            if most > least and not _is_buried(cut, here, most, noise, settings):
+            if most > least and not _is_buried(cut, here, min(most, cut.near[at]), noise, settings):
                 best, place = min(most, cut.near[at]), at
     if place >= 0:
         source = cut.parameters[term:]

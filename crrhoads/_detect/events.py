@@ -10,7 +10,7 @@ from .._measure.sources import PLANE
 from .classify import HIT, Verdict, classify
 from .cutouts import dilate
 from .envelope import smooth_excess
-from .light import UNREMARKABLE, fit_light
+from .light import fit_light
 from .prediction import MOST, Prediction, is_flat, predict, predict_flat
 from .settings import CELL, FLAT_ERROR, Settings
 from .steps import remove_steps
@@ -121,7 +121,7 @@ def _judge(
     light.context = light.count = 0
     terms = fit_light(cut, table, settings)
     highest = find_suspects(cut, settings) if terms else f32(0)
-    if highest > f32(UNREMARKABLE) * settings.k:
+    if highest > 0:
         faint = settings.faint * f32(highest < f32(_FAINT_EVENT) * settings.k)
         smooth = smooth_excess(cut, settings)
         flat = settings.dark > 0 or (

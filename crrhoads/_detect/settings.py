@@ -49,6 +49,8 @@ _FIELDS: dict[str, Any] = {
     **dict.fromkeys(("source_cost", "event_cost"), "f4"),
     # The variance of stars too faint to be fitted, over that of the noise.
     "faint": "f4",
+    # A star of unit peak on the middle pixel.
+    "star": ("f4", (7, 7)),
     # The error from the end of the PSF's table, as a share of a source's peak.
     "cutoff": "f4",
     # The texture's correlation, and a source too wide for a hit, fall as 2 ** (-this * r ** 2).
@@ -81,6 +83,7 @@ def new_settings(search: Search, psf: Psf, k: float) -> Settings:
     # A misfit is as smooth as the PSF, so the wider that is, the less of it is in one pixel.
     made.roughness = made.tolerance / 2 * min((_WIDEST_HIT / psf.finest) ** 2, 1)
     made.cutoff = _KINK * psf.cutoff
+    made.star = psf.at(*np.mgrid[-3:4, -3:4])
     made.source_cost = model.source_rarity + _FAINT_STAR
     made.event_cost = (model.hit_rarity + _FAINT_HIT) * (k / _USUAL_THRESHOLD) ** 2
     made.oversampling, made.rounds = psf.oversampling, options.niter or MOST_ROUNDS
