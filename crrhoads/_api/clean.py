@@ -185,7 +185,8 @@ def package(
 
 def _repair(request: Request, outcome: Outcome) -> tuple[Array, Array, Array | None]:
     """Return the repaired data, the hits, and the error of each replaced pixel if any are."""
-    cleaned, crmask = uncertainty.as_float(request.frame.data), outcome.mask()
+    cleaned = uncertainty.as_float(request.frame.data, request.options.workers)
+    crmask = outcome.mask()
     if request.options.cleantype == "none":
         return cleaned, crmask, None
     cleaned[outcome.y, outcome.x], errors = replacements(outcome, request.options.cleantype)

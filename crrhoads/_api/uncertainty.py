@@ -22,10 +22,12 @@ def power_of(uncertainty: NDUncertainty) -> int:
     raise TypeError(f"The uncertainty of ccd must be one of {names}.")
 
 
-def as_float(array: Array) -> Array:
+def as_float(array: Array, workers: int = 1) -> Array:
     """Return a copy in the array's own float type, or in one that holds its integers exactly."""
     kind = array.dtype if array.dtype.kind == "f" else np.result_type(array.dtype, np.float32)
-    return np.array(array, dtype=kind, order="C")
+    copy = np.empty(array.shape, kind)
+    in_strips(lambda rows: np.copyto(copy[rows], array[rows]), array.shape, workers)
+    return copy
 
 
 def copy_in(uncertainty: NDUncertainty, unit: u.UnitBase, shape: tuple[int, ...]) -> Array:

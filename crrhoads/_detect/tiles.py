@@ -80,11 +80,11 @@ def clean_tile(
 ) -> tuple[Hits, Doubts, int]:
     """Return the hits that start in a window, its doubtful events, and the rounds made."""
     tile = _Tile(search, window, settings)
-    tile.marks[_INSIDE] *= CANDIDATE | PENDING
+    tile.marks[_INSIDE] *= np.uint8(CANDIDATE | PENDING)
     margin, parts = tile.settings.margin, [tile.judge()]
     inner = tile.marks[margin:-margin, margin:-margin]
-    while len(parts) < tile.settings.rounds and (following := inner >= NEXT).any():
-        inner[following] = CANDIDATE | PENDING
+    while len(parts) < tile.settings.rounds and inner.max() >= NEXT:
+        inner[inner >= NEXT] = CANDIDATE | PENDING
         parts.append(tile.judge())
     return Hits.join([hits for hits, _ in parts]), parts[0][1], len(parts)
 

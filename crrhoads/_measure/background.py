@@ -31,8 +31,9 @@ def measure_background(samples: Array, boxes: Boxes) -> Mesh:
     if not good.any():
         return Mesh(np.zeros((1, 1)), boxes.shape)
     # Background2D may work in float32, so it is given values of order one.
-    offset = np.median(samples[good])
-    scale = np.percentile(abs(samples[good] - offset), 75) or 1.0
+    some = samples[good][:: good.sum() // 4096 + 1]
+    offset = np.median(some)
+    scale = np.percentile(abs(some - offset), 75) or 1.0
     scaled = np.where(good, (samples - offset) / scale, 0).clip(-1e15, 1e15)
     with _lock, warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -58,6 +58,8 @@ class Frame:
         values = (self.data if image is None else image)[at].astype(float)
         if image is None and self.background is not None:
             values -= self.background[at]
-        bad = ~np.isfinite(values) | (at[0] != y) | (at[1] != x)
+        bad = ~np.isfinite(values)
+        for outside in (at[0] != y, at[1] != x):
+            bad = bad | outside if outside.any() else bad
         values[bad if self.mask is None else bad | self.mask[at]] = np.nan
         return values

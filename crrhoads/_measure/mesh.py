@@ -10,6 +10,8 @@ Window = tuple[slice, slice]
 
 # Samples along each side of a box. Their 576 give its noise to 3%.
 SAMPLES_PER_SIDE = 24
+# Among many boxes each needs fewer, down to half that, since the noise is fitted across them all.
+_SAMPLES = 100_000
 
 
 @dataclass(frozen=True)
@@ -24,9 +26,11 @@ class Boxes:
         """Divide a frame into boxes of about ``size``."""
         return cls(shape, (max(round(shape[0] / size[0]), 1), max(round(shape[1] / size[1]), 1)))
 
-    def samples(self, axis: int, per_side: int = SAMPLES_PER_SIDE) -> Array:
+    def samples(self, axis: int, per_side: int | None = None) -> Array:
         """Return evenly spread positions along an axis, equally many in each box."""
         length, count = self.shape[axis], self.counts[axis]
+        share = np.sqrt(_SAMPLES / np.prod(self.counts))
+        per_side = per_side or int(np.clip(share, SAMPLES_PER_SIDE // 2, SAMPLES_PER_SIDE))
         # Few boxes get more samples each, since there are no neighbours to average with.
         total = count * min(max(per_side, 8 * per_side // count), length // count)
         # The golden-ratio jitter keeps the samples from locking onto odd or even columns.
