@@ -5,6 +5,7 @@ import numpy as np
 from .._arrays import CACHE_PIXELS, Array, in_pieces
 from .fills import NEIGHBOUR_FILLS, from_neighbours
 from .outcome import Outcome
+from .patches import deepen
 from .tiles import fill_plane
 
 CLEANTYPES = ("background", "none", *NEIGHBOUR_FILLS)
@@ -38,6 +39,7 @@ def fill_pixels(outcome: Outcome, y: Array, x: Array) -> tuple[Array, Array]:
             continue
         filled, width = fill_plane(search, outcome.sigclip, j, i), residual.shape[1]
         order = np.searchsorted(filled.y * width + filled.x, j * width + i)
-        fill[rows] += filled.fill[order].astype(float) * residual.scale
-        error[rows] = filled.error[order].astype(float) * residual.scale
+        light, doubt = deepen(residual, j, i, filled.fill[order], filled.error[order])
+        fill[rows] += light * residual.scale
+        error[rows] = doubt * residual.scale
     return fill, error
