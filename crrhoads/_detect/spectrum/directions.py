@@ -16,7 +16,8 @@ _ERROR = 0.01
 
 def smooth_slopes(along: Array, across: Array, slope: Array, score: Array) -> Array:
     """Return at each cell the polynomial that most of the cells' slopes follow."""
-    weight = np.where(score > SHOWN, score, 0)
+    # Fainter cells count only where there are no better ones.
+    weight = score * (score / SHOWN).clip(0, 1) ** 3
     if not weight.any():
         return np.zeros(len(slope))
     u, v = ((place - place.mean()) / max(np.ptp(place), 1) * 2 for place in (along, across))
