@@ -193,3 +193,9 @@ def test_a_small_frame_may_be_called_a_spectrum(shape):
 def test_bright_narrow_lines_are_no_colour_mosaic_and_are_interpolated_with_care(fwhm):
     wave = draw.coordinates(lean=0.1)[0]
     assert Scene.of(40 + draw.comb(wave, fwhm, 40_000, gap=17)).clean()[1].sum() < 40
+
+
+def test_a_slope_that_bad_columns_have_spoilt_makes_no_track_of_a_line():
+    case, gaps = scene("arc"), (abs(X % 47 - 9) < 2) | (X % 61 == 0) | (abs(Y - 100) < 3)
+    mask = crrhoads.cosmicray_rhoads(np.where(gaps, np.nan, case.frame), **CAMERA)[1]
+    assert case.false(mask) <= 4

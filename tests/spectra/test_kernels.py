@@ -91,6 +91,7 @@ def test_tracks():
         narrow = wings < peak * share
         narrow &= not bare or excess[[side - 2, side + 2]].min() < peak * share**2
         tall, lumpy = peak > tracks._TALL * np.max(base), lumps > tracks._LUMPY * peak
+        tall &= peak > 2 * np.max(base - here)
         return peak == excess[side - 1 : side + 2].max() and narrow and tall and lumpy
 
     for knot in range(count):

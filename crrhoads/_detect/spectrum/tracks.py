@@ -40,13 +40,15 @@ def _read_far(median: Array, slope: Array, knot: int, x: int, far: Array, room: 
 @helper
 def _is_track(here: Array, base: Array, lumps: float, wings: float, excess: Array) -> bool:
     """Tell whether a profile's excess over ``base`` is tall, narrow and lumpy."""
-    ridge = f32(0)
+    ridge = dip = f32(0)
     for i in range(len(base)):
         excess[i], ridge = max(here[i] - base[i], f32(0)), max(ridge, base[i])
+        dip = max(dip, base[i] - here[i])
     peak = excess[SIDE]
     crest = peak >= max(excess[SIDE - 1], excess[SIDE + 1])
     narrow = excess[SIDE - 2] + excess[SIDE + 2] < 2 * wings * peak
-    return crest and narrow and f32(_TALL) * ridge < peak < lumps / f32(_LUMPY)
+    # A ridge that has only moved sideways leaves a dip as deep as its excess.
+    return crest and narrow and max(f32(_TALL) * ridge, 2 * dip) < peak < lumps / f32(_LUMPY)
 
 
 @kernel
