@@ -9,7 +9,6 @@ from ..._measure.exposure import Exposure
 from ..._measure.mesh import Window
 from ..guide import Expected, Guide
 from .light import SpectrumGuide
-from .medians import REACH
 
 # Over boxes of this side, the pixels under a right model have a mean square of 0.5 sigma squared,
 # give or take 0.22. A dead pixel counts as the second figure, and the third refutes the model.
@@ -19,7 +18,7 @@ _BOX, _DEEPEST, _REFUTED = 5, 9.0, 2.0
 @dataclass(frozen=True)
 class CheckedGuide:
     """
-    Predicts without the given model near any dip, which neither light nor a hit can make.
+    Does without the given model in a window with a dip, which neither light nor a hit can make.
 
     What an imperfect model leaves of a line is narrower than light, and would pass for a track.
     """
@@ -29,26 +28,15 @@ class CheckedGuide:
 
     def __call__(self, window: Window, halo: int) -> Expected:
         """Return the prediction for a window with a margin, above the given model."""
-        given, (value, variance, _) = (
-            self.given(window, halo),
-            self.given.residual.read(window, halo),
-        )
+        value, variance, _ = self.given.residual.read(window, halo)
         dips = np.minimum(np.fmin(value, 0) ** 2 / variance, _DEEPEST)
-        refuted = ndimage.uniform_filter(dips, _BOX) > _REFUTED
-        if not refuted.any():
-            return given
-        # A model is wrong along the same line for at least as far as our own medians would be.
-        refuted = ndimage.maximum_filter(refuted, 4 * REACH + 1)
+        if ndimage.uniform_filter(dips, _BOX).max() <= _REFUTED:
+            return self.given(window, halo)
         bare = self.bare(window, halo)
         unit = np.float32(self.bare.residual.scale / self.given.residual.scale)
         rest = (self.bare.residual.read(window, halo).value - bare.light) * unit
-        other = (
-            np.nan_to_num(value - rest),
-            bare.variance * unit**2,
-            bare.texture * unit,
-            bare.rarity,
-        )
-        return Expected(*(np.where(refuted, b, a) for a, b in zip(given, other, strict=True)))
+        light = np.nan_to_num(value - rest)
+        return Expected(light, bare.variance * unit**2, bare.texture * unit, bare.rarity)
 
 
 def guide_for(exposure: Exposure, bare: Exposure, fwhm: float) -> Guide:
