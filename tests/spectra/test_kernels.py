@@ -117,7 +117,7 @@ def test_texture(axis):
     rest = ndimage.gaussian_filter(rng.normal(0, 60, (50, 60)), 1.5) + rng.normal(0, 1, (50, 60))
     rest, variance = rest.astype(np.float32), rng.uniform(1, 2, rest.shape).astype(np.float32)
     found = np.zeros_like(rest)
-    texture.add_texture(rest, variance, 1 - axis, axis, np.float32(flank), found)
+    texture.add_texture(rest, variance, 1 - axis, axis, flank, found)
 
     rest, noise, found = (m.T if axis else m for m in (rest, np.sqrt(variance), found))
     least, most = ndimage.minimum_filter(rest, 3), ndimage.maximum_filter(rest, 3)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._compile import f32
 from ..._measure.mesh import Mesh, Window
 from ..._measure.pixels import Residual
 from ..guide import Expected
@@ -69,6 +68,6 @@ class SpectrumGuide:
         flank = min(2 ** (-4 * (1.7 / self.fwhm) ** 2), 0.5)
         # Short lines cross the first family, which is then the orders or the slits.
         along = self.families[0][0] if self.families else 0
-        add_texture(rest, variance, along, 1 - along, f32(flank), power)
+        add_texture(rest, variance, along, 1 - along, flank, power)
         inside = np.s_[margin - halo : halo - margin or None]
         return Expected(*(m[inside, inside] for m in (light, error, np.sqrt(power), rarity)))

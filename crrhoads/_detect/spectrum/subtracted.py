@@ -23,7 +23,7 @@ def is_subtracted(value: Array, variance: Array) -> bool:
     lone = (around[0] + around[1] > 0) & (around[2] + around[3] > 0)
     deep = centre**2 > _LOW**2 * variance.ravel()[low]
     # Noise leaves a quarter of them lone, and the gaps between bright fibres hardly any.
-    return np.count_nonzero(lone & deep) >= max(_MANY, np.count_nonzero(deep) / 10)
+    return bool(np.count_nonzero(lone & deep) >= max(_MANY, np.count_nonzero(deep) / 10))
 
 
 def unknown_variance(rest: Array, variance: Array) -> Array:

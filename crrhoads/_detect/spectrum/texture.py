@@ -10,7 +10,7 @@ _NOTABLE = 4.0
 # A spot's texture, as a share of the dimmest of its central 3x3. A source fits the rest.
 _OF_SPOT = 0.8
 # The texture is spread over 5x5 pixels, to reach the part of a feature that a hit covers.
-_SPREAD = (np.outer(*[[1, 2, 3, 2, 1]] * 2) / 81).astype(np.float32)
+_SPREAD = (np.outer([1, 2, 3, 2, 1], [1, 2, 3, 2, 1]) / 81).astype(np.float32)
 
 
 @kernel
