@@ -36,6 +36,12 @@ SCENES: dict[str, dict[str, Any]] = {
     "Sky of 10,000 e⁻": {"sky": 10_000},
     "FWHM 2.2": {"fwhm": 2.2},
     "FWHM 1.5": {"fwhm": 1.5},
+    "FWHM 1.1": {"fwhm": 1.1},
+}
+# Undersampled fields with as many hits as a long exposure in orbit.
+FIELDS: dict[str, dict[str, Any]] = {
+    name: {"fwhm": 1.5, "sky": 60, "hits": 4000, "stars": stars}
+    for name, stars in (("Sparse", 500), ("Crowded", 6000))
 }
 
 
@@ -58,6 +64,7 @@ def measure(
         "false": mask[~touched].sum(),
         "wrong": np.sum(abs(error) > 5 * exposure.noise),
         "harmed": np.sum(flux_error[~was_hit] > 0.02),
+        "unhit": np.sum(~was_hit),
         "flux": flux_error[was_hit],
     }
 
@@ -86,6 +93,29 @@ def compare(name: str) -> Row:
     }
 
 
+def trade_off() -> Iterator[Row]:
+    """Yield the hits found and the stars harmed at each threshold, and the peer's at each pair."""
+    runs = [("crrhoads", {"sigclip": k}) for k in (3, 3.5, 4, 4.5, 5.5, 7, 10)]
+    runs += [
+        ("L.A.Cosmic", {"sigclip": k, "objlim": objlim})
+        for k in (3.5, 4.5, 7)
+        for objlim in (2, 5, 8, 12, 20, 40)
+    ]
+    for name, scene in FIELDS.items():
+        exposures = [crrhoads.simulate((700, 700), seed=seed, **scene) for seed in SEEDS]
+        for tool, options in runs:
+            clean = crrhoads.cosmicray_rhoads if tool == "crrhoads" else ccdproc.cosmicray_lacosmic
+            rows = [measure(e, 1.5, *clean(e.ccd.data, **CAMERA, **options)) for e in exposures]
+            yield {
+                "field": name,
+                "tool": tool,
+                "sigclip": options["sigclip"],
+                "objlim": options.get("objlim", ""),
+                "found": f"{np.hstack([row['found'] for row in rows]).mean():.4f}",
+                "harmed": f"{sum(r['harmed'] for r in rows) / sum(r['unhit'] for r in rows):.4f}",
+            }
+
+
 def fills() -> Iterator[Row]:
     """Yield how the errors of fills compare with their stated uncertainties."""
     scenes = {
@@ -109,11 +139,11 @@ def fills() -> Iterator[Row]:
 def false_alarms() -> Iterator[Row]:
     """Yield the pixels flagged in pure noise, and the number expected."""
     for sky in (15, 100, 1000, 10_000):
-        frame = crrhoads.simulate((6000, 6000), sky=sky, stars=0, hits=0, seed=sky).ccd
+        frame = crrhoads.simulate((5000, 5000), sky=sky, stars=0, hits=0, seed=sky).ccd
         row: Row = {"Sky (e⁻)": sky}
         for name, options in {
             "Defaults": {},
-            "sigclip=4": {"sigclip": 4},
+            "sigclip=4, psffwhm=3": {"sigclip": 4, "psffwhm": 3},
             "false_alarms=300, psffwhm=5": {"false_alarms": 300, "psffwhm": 5},
         }.items():
             found = crrhoads.detect(frame, **options)
@@ -121,10 +151,28 @@ def false_alarms() -> Iterator[Row]:
         yield row
 
 
+def among_stars() -> Iterator[Row]:
+    """Yield the false alarms on light of each brightness, over the number stated for sky."""
+    edges = (-1, 0.5, 5, 50, np.inf)
+    for fwhm in (2.2, 3.5, 7):
+        counts = np.zeros((2, len(edges) - 1))
+        for seed in SEEDS:
+            made = crrhoads.simulate((2000, 2000), fwhm=fwhm, stars=3000, hits=0, seed=seed)
+            found = crrhoads.detect(made.ccd, sigclip=3.5)
+            light = (made.truth - 300) / np.sqrt(325)
+            counts[0] += np.histogram(light[found.crmask], edges)[0]
+            counts[1] += np.histogram(light, edges)[0] * found.expected_false_alarms / light.size
+        names = ("Under 0.5σ", "0.5 to 5σ", "5 to 50σ", "Over 50σ")
+        cells = (f"{flagged:.0f} / {expected:.0f}" for flagged, expected in counts.T)
+        yield {"FWHM": fwhm, **dict(zip(names, cells, strict=True))}
+
+
 def main() -> None:
     """Rewrite every stored result."""
-    warnings.filterwarnings("ignore", "The stars are .*undersampled")
+    warnings.simplefilter("ignore", crrhoads.CosmicRayWarning)
     save("accuracy", map(compare, SCENES))
+    save("accuracy-trade-off", trade_off())
+    save("accuracy-among-stars", among_stars())
     save("accuracy-fills", fills())
     save("accuracy-false-alarms", false_alarms())
 

@@ -2,12 +2,12 @@
 
 import multiprocessing
 import os
+import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -21,25 +21,21 @@ from astropy.io import fits
 from astropy.nddata import CCDData
 
 import crrhoads
-from crrhoads._api import clean
-from crrhoads._method import judge, run, seeds, sky
 
+from .accuracy import nebula
 from .tables import save
 
 USUAL, ROUNDS, MEMORY_CAP = (2048, 4096), 3, 6 << 30
+# Each is simulated at 1000 × 1000 pixels and mirrored out.
 FRAMES: dict[str, dict[str, Any]] = {
-    "2048 × 4096": {"shape": USUAL},
-    "Crowded": {"shape": USUAL, "stars": 8000},
-    "Ten times the hits": {"shape": USUAL, "hits": 6000},
-    "512 × 512": {"shape": (512, 512)},
+    "Typical": {},
+    "Crowded": {"stars": 8000},
+    "Nebula": {"sky": nebula()},
+    "In orbit": {"fwhm": 1.5, "sky": 60, "hits": 6000},
+    "Long slit": {"kind": "spectrum", "fwhm": 3, "sky": 100},
 }
-STAGES = {
-    "Sky and noise": [(run, "find_sky"), (sky.Sky, "residual")],
-    "Gain and seeing": [(run, "survey_frame")],
-    "Filters": [(seeds.Filters, "scan"), (seeds.Filters, "scan_near")],
-    "Fits": [(judge.Judge, "__call__")],
-    "Output": [(clean, "_repair")],
-}
+HARD = ("2048 × 4096", "9216 × 9216", "64 × 131072", "10% of pixels hit", "Giant blob", "Half NaN")
+START = "import crrhoads; crrhoads.cosmicray_rhoads(crrhoads.simulate().ccd)"
 Row = dict[str, Any]
 
 
@@ -80,10 +76,12 @@ def ours(frame: np.ndarray, workers: int = 1) -> Callable[[], Any]:
     return partial(crrhoads.cosmicray_rhoads, frame, workers=workers)
 
 
-def against_the_peer(path: Path, threads: int) -> np.ndarray:
-    """Return the seconds that we, the peer and a plain copy take."""
+def against_the_peer(path: Path, threads: int) -> tuple[float, float]:
+    """Return the seconds that we and the peer take. It is slow enough to need only one round."""
     frame = np.load(path)
-    return race(ours(frame, threads), partial(ccdproc.cosmicray_lacosmic, frame), frame.copy)
+    ours(frame)()
+    peer = partial(ccdproc.cosmicray_lacosmic, frame)
+    return race(ours(frame, threads), rounds=5)[0], race(peer, rounds=1)[0]
 
 
 def extra_memory(frame: np.ndarray) -> str:
@@ -95,48 +93,29 @@ def extra_memory(frame: np.ndarray) -> str:
     return f"{(peak - sum(array.nbytes for array in results)) / frame.nbytes:.2f}"
 
 
-def stages(path: Path) -> Row:
-    """Return each stage's share of the time."""
-    job, spent = ours(np.load(path)), Counter()
-    job()
-
-    def timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
-        def wrapper(*arguments: Any, **keywords: Any) -> Any:
-            start = time.perf_counter()
-            result = function(*arguments, **keywords)
-            spent[name] += time.perf_counter() - start
-            return result
-
-        return wrapper
-
-    for name, places in STAGES.items():
-        for owner, attribute in places:
-            setattr(owner, attribute, timed(name, getattr(owner, attribute)))
-    total = race(job, rounds=1)[0]
-    spent["Other"] = total - spent.total()
-    return {name: f"{spent[name] / total:.0%}" for name in [*STAGES, "Other"]}
-
-
 def extreme(path: Path, name: str) -> Row:
     """Return a hard frame's time per pixel over that of the usual frame, and its memory."""
     usual, rng = np.load(path), np.random.default_rng(0)
     frame = np.tile(usual, (5, 3))[:9216, :9216].copy() if name == "9216 × 9216" else usual.copy()
-    if name == "10% of pixels hit":
+    if name == "64 × 131072":
+        frame = np.hstack(np.split(usual, 32))
+    elif name == "10% of pixels hit":
         frame += (rng.random(USUAL) < 0.1) * rng.uniform(200, 5000, USUAL)
     elif name == "Giant blob":
         frame[500:1500, 1000:2500] += rng.uniform(10_000, 30_000, (1000, 1500))
     elif name == "Half NaN":
         frame[:, :2048] = np.nan
+    ours(frame[:64])()
     hard, plain = race(ours(frame), ours(usual))
     ratio = hard / frame.size / (plain / usual.size)
     return {"Frame": name, "Time per pixel": f"{ratio:.2f}", "Extra memory": extra_memory(frame)}
 
 
 def night(path: Path) -> Row:
-    """Return how much sooner twelve files are done than by a loop over the peer."""
+    """Return how much sooner eight files are done than by a loop over the peer."""
     frame, raw, out = np.load(path), path.parent / "raw", path.parent / "out"
     raw.mkdir()
-    for number in range(12):
+    for number in range(8):
         fits.writeto(raw / f"{number}.fits", np.roll(frame, 100 * number, 1))
 
     def loop() -> None:
@@ -145,36 +124,54 @@ def night(path: Path) -> Row:
             cleaned.write(out / file.name, overwrite=True)
 
     batch = partial(crrhoads.clean_files, raw, out, overwrite=True, progress=False)
-    mine, theirs = race(batch, loop, rounds=1)
-    return {"Speed-up": f"{theirs / mine:.0f}×", "Seconds": f"{mine:.1f} / {theirs:.0f}"}
+    mine, theirs = race(batch)[0], race(loop, rounds=1)[0]
+    return {"Times as fast as the peer's loop": f"{theirs / mine:.0f}×"}
 
 
-def comparisons(paths: dict[str, Path], cores: int) -> Iterator[Row]:
+def start_up(scratch: str) -> Row:
+    """Return the time of a new process that cleans 512 × 512 pixels, over the peer's."""
+    environment = {**os.environ, "NUMBA_CACHE_DIR": scratch}
+    run = partial(subprocess.run, env=environment, check=True)
+    peer = START.replace("crrhoads.cosmicray_rhoads", "import ccdproc; ccdproc.cosmicray_lacosmic")
+    jobs = [partial(run, [sys.executable, "-c", code]) for code in (START, peer)]
+    first, (later, theirs) = race(jobs[0], rounds=1)[0], race(*jobs)
+    return {
+        "Seconds to compile, once": f"{first - later:.0f}",
+        "Later starts, time over the peer's": f"{later / theirs:.2f}",
+    }
+
+
+def comparisons(paths: dict[str, Path]) -> Iterator[Row]:
     """Yield the ratios for each frame."""
     for name, path in paths.items():
-        one, every = (alone(against_the_peer, threads, path, threads) for threads in (1, cores))
+        one, two = (alone(against_the_peer, threads, path, threads) for threads in (1, 2))
+        # Amdahl's law.
+        serial = float(np.clip(2 * two[0] / one[0] - 1, 0, 1))
         yield {
             "Frame": name,
-            "One thread": f"{one[1] / one[0]:.1f}×",
-            "All cores": f"{every[1] / every[0]:.1f}×",
-            "Seconds, one thread": f"{one[0]:.2g} / {one[1]:.3g}",
-            "Copies of the frame": f"{one[0] / one[2]:.0f}",
+            "Times as fast, one thread each": f"{one[1] / one[0]:.0f}×",
+            "Times as fast, two threads each": f"{two[1] / two[0]:.0f}×",
+            "Our gain from two threads": f"{one[0] / two[0]:.2f}×",
+            "Serial share": f"{serial:.0%}",
+            **{
+                f"Gain implied for {cores} cores": f"{1 / (serial + (1 - serial) / cores):.1f}×"
+                for cores in (8, 32)
+            },
         }
 
 
 def main() -> None:
     """Rewrite every stored result."""
-    cores = os.cpu_count() or 1
     with tempfile.TemporaryDirectory() as scratch:
         paths = {name: Path(scratch, f"{number}.npy") for number, name in enumerate(FRAMES)}
         for name, path in paths.items():
-            np.save(path, crrhoads.simulate(**FRAMES[name]).ccd.data)
-        usual = paths["2048 × 4096"]
-        save("speed", comparisons(paths, cores))
-        save("speed-stages", ({"Frame": name, **alone(stages, 1, paths[name])} for name in paths))
-        names = ("2048 × 4096", "9216 × 9216", "10% of pixels hit", "Giant blob", "Half NaN")
-        save("speed-extremes", (alone(extreme, 1, usual, name) for name in names))
-        save("speed-night", [alone(night, cores, usual)])
+            frame = crrhoads.simulate((1000, 1000), **FRAMES[name]).ccd.data
+            np.save(path, np.pad(frame, [(0, side - 1000) for side in USUAL], "symmetric"))
+        usual = paths["Typical"]
+        save("speed", comparisons(paths))
+        save("speed-extremes", (alone(extreme, 1, usual, name) for name in HARD))
+        save("speed-night", [alone(night, os.cpu_count() or 1, usual)])
+        save("speed-start", [start_up(scratch)])
 
 
 if __name__ == "__main__":

@@ -21,7 +21,9 @@ from numba.core import compiler, event
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-f32 = np.float32
+# A kernel's numbers are of these types, which stand for Python's own in its annotations.
+f32: Any = np.float32
+intp: Any = np.intp
 _CACHE_LINE = 64
 
 

@@ -125,6 +125,10 @@ class Detection:
         table["charge"].format, table["chance"].format = ".4g", ".2f"
         return table
 
+    @property
+    def _summary(self) -> str:
+        return record.describe(record.cards(self._outcome, self._request.options))
+
     def _repr_html_(self) -> str:
         return pictures.as_html(self)
 

@@ -56,14 +56,15 @@ def _about_the_psf(outcome: Outcome, options: Options) -> Iterator[str]:
         each = " of one colour" if outcome.step > 1 else ""
         subject = "The PSF given is" if psf.source == "given" else "The stars are"
         yield (
-            f"{subject} undersampled (FWHM {fwhm:.2f} pixels{each}), so faint, compact hits look like "
-            "stars and are left in; see Detection.doubtful. To remove those too, clean several "
-            "exposures together with cosmicray_joint."
+            f"{subject} undersampled (FWHM {fwhm:.2f} pixels{each}), so faint, compact hits "
+            "look like stars and are left in; see Detection.doubtful. To remove those too, clean "
+            "several exposures together with cosmicray_joint."
         )
     elif psf.source == "fallback" and outcome.doubtful.chance.sum() > 1:
+        sources = "stars" if search.model.kind == "image" else "lines"
         yield (
-            f"No stars show the PSF, so {len(outcome.doubtful)} compact events that could be sharp "
-            "stars are left in. Give psffwhm, or kind='dark' if the frame holds no light."
+            f"No {sources} show the PSF, so {len(outcome.doubtful)} compact events that could be "
+            "real are left in. Give psffwhm, or kind='dark' if the frame holds no light."
         )
 
 

@@ -104,7 +104,7 @@ def _shows(cut: Cutout, here: int, peak: float, noise: float, settings: Settings
                     highest = max(highest, other if other < _MISSING else f32(0))
             if highest < 2 * peak + 3 * noise:
                 gain += light * (min(value, light + 2 * noise) - light / 2)
-    return not covered or gain > _SHOWN * noise * noise
+    return (not covered) | (gain > _SHOWN * noise * noise)
 
 
 @helper

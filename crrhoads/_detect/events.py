@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._arrays import Array
-from .._compile import f32, helper, kernel
+from .._compile import f32, helper, intp, kernel
 from .._measure.fitting import TERMS, Cutout, load
 from .._measure.pixels import SATURATED, Pixels
 from .._measure.sources import PLANE
@@ -162,7 +162,7 @@ def judge_candidates(
     places: Array,
 ) -> tuple[int, bool]:
     """List the hits, perhaps more than once. Return their number, and whether that is all."""
-    value, margin, count, seed = pixels.value, settings.margin, 0, np.intp(0)
+    value, margin, count, seed = pixels.value, settings.margin, 0, intp(0)
     height, width = value.shape
     while True:
         seed = _next_pending(marks, seed)

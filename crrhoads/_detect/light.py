@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._arrays import Array
-from .._compile import f32, helper
+from .._compile import f32, helper, intp
 from .._measure.fitting import TERMS, Cutout, cost, quick_log, scatter, select
 from .._measure.pixels import variance_of
 from .._measure.sources import LOG_WIDTH, PLANE, add_up, draw_plane, draw_source, improve
@@ -104,7 +104,7 @@ def _restore(cut: Cutout, table: Array, settings: Settings, kept: Array, terms: 
 
 @helper
 def _fit_source(cut: Cutout, table: Array, settings: Settings, term: int) -> tuple[float, float]:
-    """Fit a new source. Return the cost at the loose tolerance, whose fit is kept, and the usual."""
+    """Fit a source. Return its cost at the loose tolerance, whose fit is kept, and the usual."""
     poisson, terms, guess = settings.poisson, term + 4, f32(cut.parameters[term])
     draw_source(cut, table, settings.oversampling, term)
     add_up(cut, terms)
@@ -145,7 +145,7 @@ def _note_doubt(cut: Cutout, term: int, place: int, gain: float) -> None:
 
 @helper
 def _fit_plane(cut: Cutout, table: Array, settings: Settings) -> None:
-    count, terms = 0, np.intp(PLANE)
+    count, terms = 0, intp(PLANE)
     for i in range(0, cut.area, 5):
         cut.scratch[count] = cut.value[i]
         count += cut.usable[i] > cut.suspect[i]
@@ -162,7 +162,7 @@ def _fit_plane(cut: Cutout, table: Array, settings: Settings) -> None:
 def fit_light(cut: Cutout, table: Array, settings: Settings) -> int:
     """Set the cutout's model. Return the number of its parameters, or 0 if it leaves no hit."""
     _fit_plane(cut, table, settings)
-    terms, cut.tolerance, cut.doubted = np.intp(PLANE), settings.tolerance, 0
+    terms, cut.tolerance, cut.doubted = intp(PLANE), settings.tolerance, 0
     for i in range(cut.count):
         cut.tried[i] = 0
     for _ in range(0 if settings.dark else _MOST_TRIES):

@@ -10,7 +10,9 @@ from .._measure.pixels import Residual
 _DEEP = 6
 
 
-def deepen(residual: Residual, y: Array, x: Array, fill: Array, error: Array) -> tuple[Array, Array]:
+def deepen(
+    residual: Residual, y: Array, x: Array, fill: Array, error: Array
+) -> tuple[Array, Array]:
     """Return fills and errors that give way, deep in a patch, to the mean of the light around."""
     fill, error = fill.astype(float), error.astype(float)
     if len(y) < (2 * _DEEP) ** 2:
@@ -23,7 +25,9 @@ def deepen(residual: Residual, y: Array, x: Array, fill: Array, error: Array) ->
     for label in np.unique(labels[ndimage.minimum_filter(chosen, 2 * _DEEP, mode="constant")]):
         own, (rows, columns) = owners == label, boxes[label - 1]
         halo = min(rows.stop - rows.start, columns.stop - columns.start)
-        window = np.s_[top + rows.start : top + rows.stop, left + columns.start : left + columns.stop]
+        window = np.s_[
+            top + rows.start : top + rows.stop, left + columns.start : left + columns.stop
+        ]
         pixels = residual.read(window, halo)
         at = y[own] - window[0].start + halo, x[own] - window[1].start + halo
         pixels.value[at] = np.nan
@@ -35,8 +39,10 @@ def deepen(residual: Residual, y: Array, x: Array, fill: Array, error: Array) ->
     return fill, error
 
 
-def _around(value: Array, noise: Array, at: tuple[Array, Array], depth: Array) -> tuple[Array, Array]:
-    """Return the mean of the known pixels within twice each depth, and the variance of its error."""
+def _around(
+    value: Array, noise: Array, at: tuple[Array, Array], depth: Array
+) -> tuple[Array, Array]:
+    """Return the mean of the known pixels within twice each depth, and its error's variance."""
     known = np.isfinite(value)
     light = np.where(known, value, 0).astype(float)
     # With nothing known, the fill is the sky and is as uncertain as a pixel.

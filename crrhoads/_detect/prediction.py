@@ -21,7 +21,7 @@ Prediction = Any
 
 # The texture is this many times the roughness that sound pixels show, since those were chosen
 # for lying close to the fit.
-_ROUGHNESS = 2.0
+_ROUGHNESS = 1.7
 # Noise alone gives a local mean square of up to this, from the 25 or so pixels that count.
 _NOISE_ALONE = 1.3
 # A second difference at the texture's half width keeps this share of it, against the noise.

@@ -25,7 +25,7 @@ def run(frame: Frame, camera: Camera, options: Options) -> Outcome:
 
 
 def prepare_planes(frame: Frame, camera: Camera, options: Options) -> list[Search]:
-    """Measure a frame. Each colour of a mosaic is an image of its own, with pixels twice as wide."""
+    """Measure a frame. Each colour of a mosaic is an image of its own, with wider pixels."""
     whole = options.method == "paper" or options.kind == "dark" or min(frame.data.shape) < 2
     with np.errstate(all="ignore"):
         if whole or not (camera.mosaic or is_mosaic(frame)):

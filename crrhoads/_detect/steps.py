@@ -31,7 +31,7 @@ def _rise(value: Array, at: int, edge: int, turned: int) -> float:
 def _step(
     value: Array, at: int, edge: int, turned: int, noise: float, scratch: Array
 ) -> tuple[float, bool]:
-    """Return the lasting difference between column ``edge`` and the one before it, and if it is sure."""
+    """Return the lasting rise from the column before ``edge`` to it, and whether that is sure."""
     step, sure = f32(0), True
     for side in range(-1, 2, 2):
         count = agree = seen = 0

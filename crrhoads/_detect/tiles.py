@@ -12,7 +12,7 @@ from .._measure.mesh import Window
 from .._measure.psf import Psf
 from .candidates import find_candidates, flag_dead
 from .classify import new_verdict
-from .events import CANDIDATE, CHANCE, NEXT, PENDING, judge_candidates
+from .events import CANDIDATE, NEXT, PENDING, judge_candidates
 from .hits import Doubts, Hits
 from .prediction import new_prediction
 from .search import Search
@@ -44,7 +44,7 @@ class _Tile:
         self.psf = model.psf.local(window, residual.shape)
         self.settings, self.pixels = settings[self.psf], residual.read(window, HALO)
         self.top, self.left = (part.start - HALO for part in window)
-        self.marks = np.zeros(self.pixels.value.shape, np.uint8)
+        self.marks: Array = np.zeros(self.pixels.value.shape, np.uint8)
         flag_dead(self.pixels, self.marks)
         self.light, self.prior = None, np.zeros((2, 0, 0), np.float32)
         if model.guide:
@@ -59,16 +59,16 @@ class _Tile:
 
     def judge(self) -> tuple[Hits, Doubts]:
         """Judge the pending candidates."""
-        *room, found, places = _workspace()
+        cut, light, verdict, found, places = _workspace()
         given = self.pixels, self.prior, self.marks, self.psf.table, self.settings
         results, indices, finished = [], [], False
         while not finished:
-            count, finished = judge_candidates(*given, *room, found, places)
+            count, finished = judge_candidates(*given, cut, light, verdict, found, places)
             results.append(found[:, :count].copy())
             indices.append(places[:count].copy())
-        fill, error, significance, chance = result = np.hstack(results)
+        fill, error, significance, chance = np.hstack(results)
         y, x = np.divmod(np.concatenate(indices), self.marks.shape[1])
-        hit = result[CHANCE] == 0
+        hit = chance == 0
         doubts = Doubts(y + self.top, x + self.left, fill, chance)[~hit]
         if self.light is not None:
             fill, error = fill + self.light[y, x], np.sqrt(error**2 + self.guide_variance[y, x])
@@ -112,7 +112,7 @@ def fill_plane(search: Search, k: float, y: Array, x: Array, hits: Hits | None =
 def _fill_tile(
     search: Search, window: Window, settings: Mapping[Psf, Settings], pixels: Array
 ) -> Hits:
-    """Return the fills in a window. Each of the pixels has a row, a column, and 1 if it is wanted."""
+    """Return the fills in a window. Each pixel has a row, a column, and 1 if it is wanted."""
     tile = _Tile(search, window, settings)
     y, x, wanted = pixels - np.array([[tile.top], [tile.left], [0]])
     near = (y >= 0) & (y < len(tile.marks)) & (x >= 0) & (x < tile.marks.shape[1])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._arrays import Array, quantile, weighted_median
-from .._compile import f32, kernel
+from .._compile import f32, intp, kernel
 from .fitting import Cutout, cutout_room, load
 from .objects import RADIUS, Objects
 from .pixels import Pixels, variance_of
@@ -46,7 +46,8 @@ def build_psf(stars: Objects, weights: Array, poisson: float) -> Psf:
     psf = Psf(finished(0.5 ** (4 * (distance / minor) ** 2)), oversampling)
 
     fits = np.transpose([stars.peak, stars.dy + radius, stars.dx + radius, 0 * stars.dx]).copy()
-    stamps = Pixels(*(np.vstack(a) for a in (stars.value, stars.variance)), np.zeros((0, 0), "u1"))
+    value, variance = (a.reshape(-1, 2 * RADIUS + 1) for a in (stars.value, stars.variance))
+    stamps = Pixels(value, variance, np.zeros((0, 0), "u1"))
     cut, samples = cutout_room(), np.empty((5, len(stars), (2 * radius + 1) ** 2), np.float32)
     for number, tolerance in enumerate((*_TOLERANCES, _TOLERANCES[-1])):
         # Widths are held until the table is right, or they would take up its errors.
@@ -128,16 +129,16 @@ def _fit_stars(
             cut.parameters[term] = 0
         for term in range(4):
             source[term] = fits[star, term]
-        draw_source(cut, table, oversampling, np.intp(PLANE))
-        add_up(cut, np.intp(PLANE + 4))
+        draw_source(cut, table, oversampling, intp(PLANE))
+        add_up(cut, intp(PLANE + 4))
         for _ in range(4):
             if (
                 improve(
                     cut,
                     table,
                     oversampling,
-                    np.intp(PLANE),
-                    np.intp(PLANE + 4),
+                    intp(PLANE),
+                    intp(PLANE + 4),
                     poisson,
                     tolerance,
                     floor,
@@ -211,7 +212,9 @@ def _mean_change(samples: Array, psf: Psf) -> Array:
     return total / (weights + 0.1 / (0.1 * psf.table + 0.002) ** 2)
 
 
-def _scatter(samples: Array, fits: Array, weights: Array, fwhm: float) -> tuple[float, ...]:
+def _scatter(
+    samples: Array, fits: Array, weights: Array, fwhm: float
+) -> tuple[float, float, float]:
     """Return the stars' usual misfit beyond their noise, and the scatter of their widths."""
     residual, model, noise = samples[2:]
     core = (model > 0.1) & np.isfinite(residual)

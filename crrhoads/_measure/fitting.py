@@ -91,7 +91,7 @@ def quick_log(value: float) -> float:
 
 @helper
 def gaussian(r2: float) -> float:
-    """Return 2 ** -r2 to float32's precision, in a form that vectorises, and never under 2 ** -30."""
+    """Return 2 ** -min(r2, 30) to float32's precision, in a form that vectorises."""
     exponent = min(r2, f32(30))
     whole = np.int32(exponent)
     rest = exponent - f32(whole)

@@ -34,14 +34,16 @@ class Frame:
     background: Array | None = None
     variance: Array | None = None
 
+    def _maps(self) -> dict[str, Array]:
+        return {name: image for name, image in vars(self).items() if image is not None}
+
     def part(self, window: tuple[slice, slice]) -> "Frame":
         """Return a view of some rows and columns."""
-        maps = {name: image[window] for name, image in vars(self).items() if image is not None}
-        return replace(self, **maps)
+        return replace(self, **{name: image[window] for name, image in self._maps().items()})
 
     def copy(self) -> "Frame":
         """Return a frame that shares no memory with this one."""
-        return Frame(*(None if image is None else image.copy() for image in vars(self).values()))
+        return replace(self, **{name: image.copy() for name, image in self._maps().items()})
 
     def grid(self, y: Array, x: Array) -> Array:
         """Return `sample` where some rows cross some columns."""

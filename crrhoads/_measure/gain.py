@@ -39,7 +39,7 @@ def find_gain(residual: Residual, camera: Camera) -> tuple[float, bool]:
 
 
 def _lit_patches(pixels: Pixels) -> Array:
-    """Return a row for each of some patches of smooth light: its values, then the sky's variance."""
+    """Return a row for each patch of smooth light: its values, then the sky's variance."""
     value = pixels.value
     y, x = np.nonzero((value[2:-2, 2:-2] > _FAINTEST) & (value[2:-2, 2:-2] < _BRIGHTEST))
     y, x = (at[:: len(at) // _MOST_PATCHES + 1] for at in (y, x))

@@ -37,7 +37,7 @@ Profile = Callable[[Array, Array], Array]
 def _image_profile(image: Array) -> Profile:
     # The square root of a sharp star interpolates with far less ringing than the star itself.
     root = np.sqrt(np.maximum(image / image.max(), 0))
-    y0, x0 = np.unravel_index(image.argmax(), image.shape)
+    y0, x0 = divmod(int(image.argmax()), image.shape[1])
     # A line-shaped kernel has many equal peaks, of which the middle one is meant.
     if image[len(image) // 2, image.shape[1] // 2] == image.max():
         y0, x0 = len(image) // 2, image.shape[1] // 2

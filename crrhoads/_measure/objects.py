@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, Batch, in_parallel
-from .._compile import f32, helper, kernel
+from .._compile import f32, helper, intp, kernel
 from .fitting import Cutout, cutout_room, gaussian, load, normal_equations, reweight, select, solve
 from .mesh import Window
 from .pixels import Pixels, Residual, tiles, variance_of
@@ -58,7 +58,7 @@ def find_objects(residual: Residual, workers: int) -> tuple[Objects, int]:
 
 
 def _in_tile(residual: Residual, window: Window, quota: int) -> tuple[Objects, int]:
-    pixels, poisson = residual.read(window, RADIUS), np.float32(residual.poisson)
+    pixels, poisson = residual.read(window, RADIUS), f32(residual.poisson)
     peaks = np.empty((pixels.value.size // 25, 4), np.float32)
     peaks = peaks[: _find_peaks(pixels, poisson, peaks, np.empty(16, np.float32))]
     # Stars lead by the light around them, unless they are sharp and have no wings.
@@ -167,8 +167,8 @@ def _fit(cut: Cutout, fit: Array, poisson: float) -> None:
         _evaluate(cut, fit)
         # The tolerance starts wide, so that a poor guess does not make outliers of the star.
         reweight(cut, poisson, f32(0.5 * 0.7**iteration), floor)
-        normal_equations(cut, np.intp(7))
-        solve(cut, np.intp(7))
+        normal_equations(cut, intp(7))
+        solve(cut, intp(7))
         step = cut.step
         shape = max(abs(step[_YY]), abs(step[_XY])) / fit[_YY]
         largest = max(shape, abs(step[_XX]) / fit[_XX], abs(step[_PEAK]) / fit[_PEAK])

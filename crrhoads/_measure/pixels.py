@@ -131,7 +131,8 @@ class Residual:
                 value[here] = np.where(np.isinf(scaled), np.nan, scaled.clip(-_ABSURD, _ABSURD))
                 zero, factor = 0.0, 1.0
         pixels = Pixels(value, variance, flags)
-        _flatten(pixels, *self._maps, starts[0], starts[1], np.float32(zero), np.float32(factor))
+        level, noise, rows = self._maps
+        _flatten(pixels, level, noise, rows, starts[0], starts[1], f32(zero), f32(factor))
         if frame.variance is not None:
             # A variance made from the data includes the photons of sources and hits, which
             # `variance_of` adds according to the model.

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from astropy.stats import gaussian_sigma_to_fwhm
@@ -63,11 +64,12 @@ class Psf:
         def profile(y: Array, x: Array) -> Array:
             # Three-point Gauss-Legendre quadrature over the pixel.
             nodes, weights = np.polynomial.legendre.leggauss(3)
-            return sum(
-                a * b * (1 + steep * (((y + j / 2) / stretch) ** 2 + (x + i / 2) ** 2)) ** -beta
-                for j, a in zip(nodes, weights, strict=True)
-                for i, b in zip(nodes, weights, strict=True)
-            )
+            total = np.zeros(np.broadcast(y, x).shape)
+            for (j, a), (i, b) in product(zip(nodes, weights, strict=True), repeat=2):
+                total += (
+                    a * b * (1 + steep * (((y + j / 2) / stretch) ** 2 + (x + i / 2) ** 2)) ** -beta
+                )
+            return total
 
         steep = 4 * (2 ** (1 / beta) - 1) / fwhm**2
         minor, major = sorted((fwhm, fwhm * stretch))

@@ -114,7 +114,7 @@ def measure_psf(
         ):
             break
         real = real * (weight == 0)
-    side = np.sqrt(shape[0] * shape[1] * 10 / max(real @ _quality(objects), 1))
+    side = np.sqrt(shape[0] * shape[1] * 10 / max(float(real @ _quality(objects)), 1))
     counts = np.clip(np.rint(np.array(shape) / side), 1, _MOST_CELLS).astype(int)
 
     def usual(weight: Array, objects: Objects) -> Array:

@@ -79,9 +79,9 @@ def measure_sky(frame: Frame, box_size: tuple[int, int] | None, *, as_published:
 def _unlit(level: Array, difference: Array, boxes: Boxes, y: Array, x: Array) -> Array:
     """Tell which samples hold no star, line or hit."""
     darker = quantile(boxes.split(level), 0.25)
-    darker = Mesh(np.nan_to_num(darker, nan=np.nanmedian(darker)), boxes.shape, extrapolate=True)
+    floor = Mesh(np.nan_to_num(darker, nan=np.nanmedian(darker)), boxes.shape, extrapolate=True)
     # The second pass takes the quartile about the gradient that the first has found.
-    above = level - darker.grid(y, x)
+    above = level - floor.grid(y, x)
     rough = quantile(boxes.split(abs(difference)), 0.5) / noises.MEDIAN_DEVIATION
     limit = quantile(boxes.split(above), 0.25) + _LIT * np.fmax(rough, noises.least_noise(level))
     return above <= boxes.spread(limit, level.shape)

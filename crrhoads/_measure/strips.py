@@ -13,7 +13,7 @@ _ERROR = 1.17 / np.sqrt(_SAMPLES)
 
 
 def noisy_strips(residual: Residual) -> tuple[Array, Array] | None:
-    """Return the factor on the variance of each row and column, 0 if it is dead, or None if all are 1."""
+    """Return a factor on each row's and column's variance, 0 if dead; or None if all are 1."""
     rows, columns = (_factors(residual, axis) for axis in (0, 1))
     return (rows, columns) if np.any(rows != 1) or np.any(columns != 1) else None
 

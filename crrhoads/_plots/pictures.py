@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import numpy as np
 from scipy import special
 
-from .._api import record
 from .._arrays import Array
 from .._detect.repair import replacements
 
@@ -101,7 +100,7 @@ def _draw(figure: Any, detection: "Detection", title: str, origin: tuple[int, in
     after = before.astype(np.result_type(before.dtype, np.float32))
     if options.cleantype != "none":
         after[outcome.y, outcome.x] = replacements(outcome, options.cleantype)[0]
-    figure.suptitle(f"{title}{record.describe(record.cards(outcome, options))}\n", parse_math=False)
+    figure.suptitle(f"{title}{detection._summary}\n", parse_math=False)
     top, bottom = figure.subfigures(2, 1, height_ratios=[1, 1.1])
 
     noise = sky.typical_noise or 1.0
@@ -228,8 +227,7 @@ def save(
 
 def as_html(detection: "Detection") -> str:
     """Return a summary, the picture and the brightest hits, for a notebook."""
-    cards = record.cards(detection._outcome, detection._request.options)
-    parts = [f"<p><b>Cosmic rays:</b> {html.escape(record.describe(cards))}</p>"]
+    parts = [f"<p><b>Cosmic rays:</b> {html.escape(detection._summary)}</p>"]
     if has_matplotlib():
         stream = io.BytesIO()
         save(detection, stream, dpi=72)
