@@ -11,6 +11,8 @@ from .._detect.outcome import Outcome
 # A hot pixel's neighbours hold under this share of what the sharpest star would give them,
 # and never over the second share of its own excess.
 _OF_A_STAR, _MOST = 0.6, 0.15
+# On shared pixels a faint source recurs too, so they must also lack this many sigma of its light.
+_SURE = 3.0
 _BESIDE = np.array([[0, 0, 1, -1], [1, -1, 0, 0]])
 
 
@@ -25,9 +27,12 @@ def _lone(outcome: Outcome) -> Array:
     dy, dx = outcome.step * _BESIDE
     beside = frame.sample(outcome.y[:, None] + dy, outcome.x[:, None] + dx, frame.data)
     spill = np.nan_to_num(beside - outcome.fill[:, None]).mean(1)
+    excess = outcome.values - outcome.fill
     star = 1 if model.kind == "dark" else model.psf.sharpest.at(*_BESIDE).mean()
-    narrow = spill < min(_OF_A_STAR * star, _MOST) * (outcome.values - outcome.fill)
-    return narrow & (outcome.significance > outcome.sigclip)
+    narrow = spill < min(_OF_A_STAR * star, _MOST) * excess
+    # The mean of four pixels has half the noise of one.
+    sure = 2 * (star * excess - spill) * outcome.significance > _SURE * excess
+    return narrow & sure & (outcome.significance > outcome.sigclip)
 
 
 def find_hot(outcomes: Sequence[Outcome]) -> dict[tuple[int, ...], Array]:
