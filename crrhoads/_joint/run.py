@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from astropy.wcs import WCS
@@ -13,7 +14,8 @@ from .._detect.hits import Doubts, Hits
 from .._detect.options import Options
 from .._detect.outcome import Outcome
 from .._detect.repair import fill_pixels
-from .._detect.run import run, search_planes
+from .._detect.run import prepare_planes, search_planes
+from .._detect.search import Search
 from .._groups import connect
 from .._measure.frame import Camera, Frame
 from .census import may_rest_on_hits, with_true_stars
@@ -30,6 +32,11 @@ _UNREGISTERED = (
     "This exposure could not be registered with any other, so it was cleaned alone. Check that "
     "they show the same field, and that any WCS is right."
 )
+_DOUBTED = (
+    "What would be removed from some bright sources grows with their light, so it may be part of "
+    "them. The other exposures did not settle this, and those events got the single-frame result: "
+    "hits may remain there, or light be lost. Give psfk or satlevel, and inspect those sources."
+)
 
 
 @dataclass(frozen=True)
@@ -41,11 +48,25 @@ class Member:
     wcs: WCS | None = None
 
 
+class _Alone(NamedTuple):
+    """An exposure's own result, and its searches as measured, before any audit loosened them."""
+
+    outcome: Outcome
+    searches: Sequence[Search]
+
+
+def _search(frame: Frame, searches: Sequence[Search]) -> _Alone:
+    return _Alone(search_planes(frame, searches), searches)
+
+
 def run_joint(members: Sequence[Member], options: Options) -> list[Outcome]:
     """Find the hits in each exposure, with the help of the others."""
     if options.method == "paper":
         raise ValueError("method='paper' cleans one exposure at a time; omit it to clean jointly.")
-    alone = [run(member.frame, member.camera, options) for member in members]
+    alone = [
+        _search(member.frame, prepare_planes(member.frame, member.camera, options))
+        for member in members
+    ]
     with np.errstate(all="ignore"):
         group = _Group(members, alone)
         revised = [group.revised(number) for number in range(len(members))]
@@ -57,9 +78,9 @@ def run_joint(members: Sequence[Member], options: Options) -> list[Outcome]:
 class _Group:
     """Some exposures as they were cleaned alone, and the views of the few that were last used."""
 
-    def __init__(self, members: Sequence[Member], alone: Sequence[Outcome]):
-        self.members, self.alone, hot = members, alone, find_hot(alone)
-        self.hot = [hot[outcome.frame.data.shape] for outcome in alone]
+    def __init__(self, members: Sequence[Member], alone: Sequence[_Alone]):
+        self.members, self.alone, hot = members, alone, find_hot([one.outcome for one in alone])
+        self.hot = [hot[member.frame.data.shape] for member in members]
         self.planes = planes = list(map(_planes, alone, self.hot))
         # Neighbours in the list are the likeliest references, so few views are made twice.
         self.views = lru_cache(_REFERENCES + 2)(lambda n: list(map(make_view, planes[n])))
@@ -69,7 +90,7 @@ class _Group:
         candidates = _candidates(number, self.members, self.planes)
         return _partners(self.views(number), candidates, self.views)
 
-    def revised(self, number: int) -> Outcome:
+    def revised(self, number: int) -> _Alone:
         """Clean an exposure alone again, if the others show that it took hits for stars."""
         first, camera = self.alone[number], self.members[number].camera
         if not self.planes[number] or not any(map(may_rest_on_hits, first.searches)):
@@ -79,18 +100,20 @@ class _Group:
         if not any(revised):
             return first
         searches = [new or first.searches[n] for n, new in enumerate(revised)]
-        return search_planes(first.frame, searches)
+        return _search(first.outcome.frame, searches)
 
     def cleaned(self, number: int) -> Outcome:
         """Return an exposure's final result."""
-        result = first = self.alone[number]
+        result = first = self.alone[number].outcome
         if self.planes[number]:
             result = _together(first, self.views(number), self.partners(number))
         return _with_hot_repaired(result, first, self.hot[number])
 
 
-def _planes(outcome: Outcome, hot: Array) -> list[Plane]:
+def _planes(alone: _Alone, hot: Array) -> list[Plane]:
     """Return the planes of a frame, or none if it has no light to compare."""
+    # Stars are best carried over with the PSF as measured, and the joint search has its own audit.
+    outcome = replace(alone.outcome, searches=tuple(alone.searches))
     if not outcome.iterations or outcome.search.model.kind == "dark":
         return []
     planes, step, is_hot = [], outcome.step, among(flat_index(outcome), hot)
@@ -149,8 +172,8 @@ def _together(first: Outcome, views: list[View], partners: list[list[Partner]]) 
         for view, some in zip(views, partners, strict=True)
     ]
     searches = [
-        replace(search, model=replace(search.model, guide=guide))
-        for search, guide in zip(first.searches, guides, strict=True)
+        replace(view.plane.search, model=replace(view.plane.search.model, guide=guide))
+        for view, guide in zip(views, guides, strict=True)
     ]
     second, remaining = search_planes(first.frame, searches), iter(guides)
     informed = first.image(lambda *_: next(remaining).informed)
@@ -167,7 +190,14 @@ def _together(first: Outcome, views: list[View], partners: list[list[Partner]]) 
     for outcome, wanted in ((first, False), (second, True)):
         hits.append(_hits(outcome)[informed[outcome.y, outcome.x] == wanted])
         doubts.append(outcome.doubtful[informed[outcome.doubtful.y, outcome.doubtful.x] == wanted])
-    return replace(_holding(first, hits), doubtful=Doubts.join(doubts), references=len(partners[0]))
+    # The first audit's doubts stand only where no other exposure had a say.
+    unsettled = second.cautions or (first.cautions and len(doubts[0]))
+    return replace(
+        _holding(first, hits),
+        doubtful=Doubts.join(doubts),
+        cautions=(_DOUBTED,) if unsettled else (),
+        references=len(partners[0]),
+    )
 
 
 def _with_hot_repaired(outcome: Outcome, first: Outcome, hot: Array) -> Outcome:

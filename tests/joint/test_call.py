@@ -12,6 +12,7 @@ from joint.stacks import CAMERA, Shot, alone, stack, together
 import crrhoads
 from crrhoads import CosmicRayWarning, cosmicray_joint
 from crrhoads._cli import main
+from crrhoads._detect import audit
 from crrhoads._joint import run
 
 
@@ -73,6 +74,42 @@ def test_another_field_is_cleaned_alone_with_a_warning(headers):
     assert len(caught) == 1
     assert [result.meta["CRJOINT"] for result in results] == [1, 1, 0]
     np.testing.assert_array_equal(results[2].data, alone(exposures[2:])[0].data)
+
+
+def convict(monkeypatch, jointly):
+    """Make the audit of one of the two searches doubt every event."""
+    monkeypatch.setattr(
+        audit,
+        "_follow_the_sources",
+        lambda events: np.full(
+            len(events.charge), (events.found.search.model.guide is not None) == jointly
+        ),
+    )
+
+
+def test_doubts_of_the_joint_search_are_warned_of(pair, monkeypatch):
+    convict(monkeypatch, jointly=True)
+    with pytest.warns(CosmicRayWarning, match="did not settle") as caught:
+        results = together(pair)
+    assert [str(one.message)[:7] for one in caught] == ["ccds[0]", "ccds[1]"]
+    assert pair[0].found(results[0]) > 0.8
+
+
+def test_doubts_that_no_other_exposure_covers_are_warned_of(monkeypatch):
+    convict(monkeypatch, jointly=False)
+    with pytest.warns(CosmicRayWarning, match="did not settle"):
+        together(stack([Shot(), Shot(shift=100)]))
+
+
+def test_a_psf_that_the_first_audit_loosened_is_not_carried_over(pair, monkeypatch):
+    searches, make_view = [], run.make_view
+    monkeypatch.setattr(run, "make_view", lambda p: searches.append(p.search) or make_view(p))
+    together(pair)
+    convict(monkeypatch, jointly=False)
+    with pytest.warns(CosmicRayWarning):
+        together(pair)
+    widths = [search.model.psf.sharpest.fwhm for search in searches]
+    assert widths[2:] == widths[:2]
 
 
 def test_filters_are_not_mixed():
