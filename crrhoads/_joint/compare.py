@@ -23,6 +23,8 @@ _UNMODELLED = 0.15
 _CHANGED = 3.0
 # A prediction that is this many times as noisy as our pixel would hide more hits than it shows.
 _SHALLOW = 2.0
+# An amount that may be anything from none to all has this root mean square.
+_LOST = 3**-0.5
 
 
 class Own(NamedTuple):
@@ -89,6 +91,10 @@ def checked(own: Own, reference: Reference, window: Window, reach: int) -> tuple
     light += restored
     removed -= restored
     noise += np.square(_UNMODELLED * restored)
+
+    if reference.view.plane.undersampled:
+        # What we show over the prediction may be a star that the other lost with a hit of its own.
+        mismatch += np.square(_LOST * np.minimum(np.maximum(own.cleaned - light, 0), removed))
 
     # Hits only add charge, so where we have less than the prediction, the sky has changed.
     scale = 1 / np.sqrt(own.variance + noise + mismatch)

@@ -20,10 +20,10 @@ def confirmed(outcome: Outcome, views: Sequence[View], guides: Sequence[JointGui
     """Tell which flagged pixels belong to events that cannot be the error of a prediction."""
     kept = np.zeros(len(outcome.y), bool)
     planes = outcome.split(outcome.y, outcome.x)
-    for (search, rows, y, x), view, guide in zip(planes, views, guides, strict=True):
+    for (_, rows, y, x), view, guide in zip(planes, views, guides, strict=True):
         at, stride = (y + MARGIN, x + MARGIN), view.plane.shape[1] + 2
         proof = view.sharp[at] > guide.blended
-        if search.model.psf.sharpest.minor < 2:
+        if view.plane.undersampled:
             # A hit may look just like an undersampled star, and then only blank sky exposes it.
             dy, dx = np.indices((3, 3)).reshape(2, -1, 1) - 1
             around = np.ravel_multi_index((y + dy, x + dx), view.plane.shape, mode="clip")

@@ -77,8 +77,11 @@ def _in_tile(ours: View, references: Sequence[Reference], window: Window) -> tup
         _NEW * blank,
         _SLOPE * np.log(np.maximum(peak, 3) / _FAINT),
     )
+    if not ours.plane.undersampled:
+        # The search itself allows for faint stars that are well sampled, and once is enough.
+        rarity = np.maximum(rarity, 0)
     # Beside a hit, what looks like a new source is mostly the hit's own thickest part.
-    rarity += 2 * _NEW * blank * widen(own.raw - own.cleaned > _FAINT, 2)
+    rarity += _NEW * blank * widen(own.raw - own.cleaned > _FAINT, 2)
     if pattern := min(reference.pattern for reference in references):
         noise -= (
             pattern * informed * ours.plane.search.exposure.residual.read(window, MARGIN).variance

@@ -29,6 +29,8 @@ _NOISE_ALONE = 1.5
 _BLENDED = 0.3
 # Sharpness counts from this many sigma, a little over half of the usual threshold.
 _SHARP = 2.5
+# The pixels sample a star fully from this recorded FWHM on.
+_NYQUIST = 2.0
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,11 @@ class Plane:
     def shape(self) -> tuple[int, int]:
         """The rows and columns."""
         return self.search.exposure.residual.shape
+
+    @property
+    def undersampled(self) -> bool:
+        """Whether a hit may look just like one of its stars."""
+        return self.search.model.psf.sharpest.minor < _NYQUIST
 
 
 @dataclass(frozen=True)
@@ -143,7 +150,7 @@ def _read(plane: Plane, ridges: Expected | None) -> tuple[Array, Array, Array]:
 
 def _peaks(plane: Plane, light: Array, variance: Array) -> Array:
     """Return the rows and columns of the peaks, the highest first."""
-    sharp = plane.search.model.psf.sharpest.minor < 2
+    sharp = plane.undersampled
 
     def find(window: Window) -> Array:
         around = padded(window, MARGIN)

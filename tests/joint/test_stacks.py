@@ -21,7 +21,7 @@ STACKS = {
             [Shot(), Shot(shift=6.4 + 3.3j, degrees=180), Shot(degrees=37)], headers=False
         ),
         0.97,
-        33,
+        42,
     ),
     "mirrored, no WCS": (
         lambda: stack([Shot(), Shot(shift=6.4, degrees=70, mirrored=True)], headers=False),
@@ -70,7 +70,11 @@ def guests(kind, count):
     ]
 
 
-@pytest.mark.parametrize("kind", ["supernova", "flare", "variable", "asteroid", "slow asteroid"])
+# Sources that all move by about their own width are saved by the audit, which says so.
+SLOW = pytest.param("slow asteroid", marks=pytest.mark.filterwarnings("ignore:.*did not settle"))
+
+
+@pytest.mark.parametrize("kind", ["supernova", "flare", "variable", "asteroid", SLOW])
 @pytest.mark.parametrize(
     "shots",
     [
