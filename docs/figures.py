@@ -1,4 +1,4 @@
-"""The figures of the page that reproduces the paper."""
+"""The figures that are drawn from the theory, or from stored results."""
 
 from pathlib import Path
 
@@ -94,3 +94,23 @@ def false_alarms() -> None:
         xscale="log", xlabel="Peak of the star over the sky noise", ylabel="Flagged per thousand"
     )
     axes.legend()
+
+
+def trade_off() -> None:
+    """Plot the hits found against the stars harmed, as the thresholds vary."""
+    table = Table.read(Path(__file__).with_name("results") / "accuracy-trade-off.csv")
+    panels = plt.subplots(1, 2, figsize=(10, 4), sharey=True)[1]
+    for axes, field in zip(panels, ("Sparse", "Crowded"), strict=True):
+        for tool, colour in (("crrhoads", "C0"), ("L.A.Cosmic", "C1")):
+            rows = table[(table["field"] == field) & (table["tool"] == tool)]
+            harmed, found = (100 * np.array(rows[name]) for name in ("harmed", "found"))
+            order = np.lexsort((found, harmed))
+            best = order[found[order] == np.maximum.accumulate(found[order])]
+            axes.plot(harmed, found, ".", color=colour)
+            axes.plot(harmed[best], found[best], color=colour, label=tool)
+            default = (rows["sigclip"] == 4.5) & (rows["objlim"].filled(5) == 5)
+            axes.plot(harmed[default], found[default], "o", ms=10, mfc="none", color=colour)
+        axes.set_xscale("symlog", linthresh=0.1)
+        axes.set(title=field, xlabel="Stars harmed (%)", xlim=(-0.02, 130))
+    panels[0].set_ylabel("Hit pixels found (%)")
+    panels[0].legend(loc="lower right")

@@ -8,10 +8,12 @@ import crrhoads
 
 # The least share found, and the most flux error at the 90th percentile of the struck stars.
 SHAPES = {
-    "turned": (scenes.turned(3, 5.5, 35), 0.89, 0.035),
-    "turned back": (scenes.turned(3, 5.5, 125), 0.87, 0.036),
-    "peaked": (scenes.peaked(3.5), 0.915, 0.028),
-    "lopsided": (scenes.lopsided(3), 0.85, 0.11),
+    "turned": (scenes.turned(3, 5.5, 35), 0.93, 0.028),
+    "turned back": (scenes.turned(3, 5.5, 125), 0.94, 0.033),
+    "peaked": (scenes.peaked(3.5), 0.94, 0.028),
+    "lopsided": (scenes.lopsided(3), 0.935, 0.033),
+    "varying": (scenes.varying(2.5, 4.5), 0.92, 0.038),
+    "rings": (scenes.ringed(3), 0.925, 0.037),
 }
 
 

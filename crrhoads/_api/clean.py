@@ -60,7 +60,8 @@ def cosmicray_rhoads(
     ccd : `~astropy.nddata.CCDData` or `numpy.ndarray`
         The frame, which is not modified. Masked and non-finite pixels are left as they are.
     sigclip : float
-        The threshold, in standard deviations of the filtered sky: the paper's *k*.
+        The threshold, in standard deviations: the paper's *k*. Raising it keeps more faint
+        sources and finds fewer hits.
     sigfrac : float, optional
         The neighbours of a hit are tested at ``sigfrac * sigclip``. The default is 0.5,
         but 0.8 around a lone pixel, and 1 for ``method="paper"``.
@@ -78,7 +79,7 @@ def cosmicray_rhoads(
         A sky level that was subtracted earlier. Deprecated, as in ccdproc.
     niter : int, optional
         The most iterations. If unset, they go on until nothing new is flagged, up to 10,
-        or 30 for ``method="paper"``.
+        or 30 for ``method="paper"``. With 0, nothing is flagged.
     cleantype : str, optional
         What replaces a hit. If unset, the method's own fill: a model of the sky and
         stars, or the sky for ``method="paper"``. ``"background"`` is the sky, and
@@ -89,10 +90,11 @@ def cosmicray_rhoads(
         With ``"gauss"`` the stars' wings are measured. With ``"moffat"`` they are those
         of ``psfbeta``. ``"gaussx"`` and ``"gaussy"`` warn that they have no effect.
     psffwhm : float, optional
-        The stars' FWHM in pixels, along their minor axis. If unset, it is measured; a
-        frame with no stars gets 2.5. Too large a value puts stars at risk.
-    psfk : `numpy.ndarray`, optional
-        An image of a star. The Moffat profile that fits it is used as the PSF.
+        The stars' FWHM in pixels, along their minor axis. If unset, it is measured. A frame
+        with no stars gets that of the camera that its header names, or else 1.1 (2.5 for
+        ``method="paper"``). Too large a value puts stars at risk.
+    psfk : `numpy.ndarray` or `~astropy.modeling.Model`, optional
+        An image of a star, or a photutils PSF model, gridded or not. It is used as it is.
     psfbeta : float
         The Moffat index for ``psfmodel="moffat"``.
     verbose : bool
@@ -101,10 +103,14 @@ def cosmicray_rhoads(
         If ``gain`` is given, return the data and the uncertainty in electrons.
     inbkg, invar : `numpy.ndarray`, optional
         The background and the variance of each pixel, in the units of the data. If unset,
-        they are measured, the background by `photutils.background.Background2D`.
+        they are measured, the background by `photutils.background.Background2D`. ``inbkg``
+        may be your own ``Background2D``, and may be off by a constant.
     method : {"extended", "paper"}
         ``"paper"`` is the algorithm as published. ``"extended"`` builds on its filter,
         finds whole tracks, and repairs stars.
+    kind : {"image", "spectrum", "dark"}, optional
+        What the frame holds. A ``"dark"`` has no light, as in a dark or a bias. If unset, it
+        comes from the header, and then from the pixels.
     kernel_scale : float
         The width of the filter over that of the PSF. Under 1, it leaves a margin of safety.
     false_alarms : float, optional
@@ -113,7 +119,8 @@ def cosmicray_rhoads(
         The size of the boxes in which the sky and its noise are measured. The default is
         64 pixels, or 128 if both sides of the frame are 2,000 or more.
     workers : int, optional
-        The number of threads; by default one per core, up to 4. It never changes the result.
+        The number of threads; by default one for each core that the process may use. It
+        never changes the result.
     add_keyword : bool, str, `ccdproc.Keyword` or dict
         What to add to the header, as in ccdproc. `True` records what was used and found.
 
@@ -129,11 +136,14 @@ def cosmicray_rhoads(
     Warns
     -----
     CosmicRayWarning
-        If the stars are undersampled, the result is implausible, or an argument has no effect.
+        If events that may be real light were left in, the frame was resampled, the result
+        is implausible, or an argument has no effect.
 
     See Also
     --------
     detect : The evidence for each hit.
+    cosmicray_joint : Several exposures of one field at once.
+    repair : Fill pixels of your own choosing.
 
     Examples
     --------

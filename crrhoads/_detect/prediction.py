@@ -19,9 +19,6 @@ from .settings import Settings
 MOST = 320
 Prediction = Any
 
-# The texture is this many times the roughness that sound pixels show, since those were chosen
-# for lying close to the fit.
-_ROUGHNESS = 1.7
 # Noise alone gives a local mean square of up to this, from the 25 or so pixels that count.
 _NOISE_ALONE = 1.3
 # A second difference at the texture's half width keeps this share of it, against the noise.
@@ -121,8 +118,8 @@ def _measure_roughness(cut: Cutout, settings: Settings) -> float:
         # The mean square of a Gaussian is pi / 2 times the square of its mean absolute value.
         whole = f32(np.pi / 2) * (plain[i] / plains[i]) ** 2 - f32(_NOISE_ALONE)
         part = f32(np.pi / 2) * (fine[i] / fines[i]) ** 2 - f32(_NOISE_ALONE)
-        cut.near[i] = f32(_ROUGHNESS**2) * max(min(whole, part / f32(_KEPT_BY_DIFFERENCE)), f32(0))
-    return (f32(_ROUGHNESS) * broad / sound) ** 2
+        cut.near[i] = settings.unrest**2 * max(min(whole, part / f32(_KEPT_BY_DIFFERENCE)), f32(0))
+    return (settings.unrest * broad / sound) ** 2
 
 
 @helper

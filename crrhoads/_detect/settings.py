@@ -6,7 +6,7 @@ import numpy as np
 
 from .._compile import record
 from .._measure.fitting import SIDE
-from .._measure.psf import Psf
+from .._measure.psf import WELL_SAMPLED, Psf
 from .search import Search
 
 Settings = Any
@@ -26,6 +26,9 @@ _TOLERANCE, _SPECKLE = 1.5, 1.75
 # Light is correlated over this many times the finest FWHM. A sum of PSFs would give 1.41.
 # A spectrum comes nearer to that, as its lines have no sharp core over wide wings.
 _TEXTURE, _SPECTRAL_TEXTURE = 1.2, 1.33
+# The texture is this many times the roughness that sound pixels show, since those were chosen
+# for lying close to the fit. The ends of a spectrum's lines need more.
+_UNREST, _SPECTRAL_UNREST = 1.7, 2.0
 # Hits reach this FWHM in pixels. Anything sharper is a candidate, even where the stars are too.
 _WIDEST_HIT = 2.4
 # At this recorded FWHM, nearly all of a star can lie in one pixel.
@@ -49,6 +52,8 @@ _FIELDS: dict[str, Any] = {
     **dict.fromkeys(("source_cost", "event_cost"), "f4"),
     # The variance of stars too faint to be fitted, over that of the noise.
     "faint": "f4",
+    # The texture over the roughness that is measured.
+    "unrest": "f4",
     # A star of unit peak on the middle pixel.
     "star": ("f4", (7, 7)),
     # The error from the end of the PSF's table, as a share of a source's peak.
@@ -88,10 +93,12 @@ def new_settings(search: Search, psf: Psf, k: float) -> Settings:
     made.event_cost = (model.hit_rarity + _FAINT_HIT) * (k / _USUAL_THRESHOLD) ** 2
     made.oversampling, made.rounds = psf.oversampling, options.niter or MOST_ROUNDS
     # The sharper the stars, the less their light can be told from the pixels around.
-    made.faint = 0 if model.kind == "dark" else np.clip(psf.finest - _SHARPEST, 0, 1) ** 2
+    faint = np.clip(psf.finest - _SHARPEST, 0, max(psf.finest / WELL_SAMPLED, 1))
+    made.faint = 0 if model.kind == "dark" else faint**2
     made.dark = model.kind == "dark"
 
     texture = _SPECTRAL_TEXTURE if model.kind == "spectrum" else _TEXTURE
+    made.unrest = _SPECTRAL_UNREST if model.kind == "spectrum" else _UNREST
     made.texture = 4 / (texture * psf.finest) ** 2
     made.wide = wide = 4 / max(options.kernel_scale * psf.finest, _WIDEST_HIT) ** 2
     inner, outer = 0.5 ** (_NEAR * wide), 0.5 ** (_FAR * wide)

@@ -82,7 +82,7 @@ def load(cut: Cutout, pixels: Pixels, top: int, left: int, height: int, width: i
 
 @helper
 def quick_log(value: float) -> float:
-    """Return the natural logarithm to 0.004, in a form that vectorises."""
+    """Return the natural logarithm to 0.006, in a form that vectorises."""
     bits = np.float32(value).view(np.int32)
     fraction = f32(bits & np.int32(0x7FFFFF)) * f32(2.0**-23)
     curve = fraction * (f32(1.3466) - f32(0.3466) * fraction)

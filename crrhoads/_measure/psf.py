@@ -22,6 +22,8 @@ USUAL_BETA = 2.5
 BLURRED = 0.6
 # A measured table fades to zero over this outer share of its radius.
 TAPER = 0.3
+# At this FWHM light is as easily told from hits as at any greater one.
+WELL_SAMPLED = 4.0
 # Noise can put a star's brightest pixel wherever its light is this share of the peak.
 _CREST = 0.9
 # The steps (rows, columns) along which a profile's fall is measured.

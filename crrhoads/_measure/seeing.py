@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array, weighted_median
 from .epsf import build_psf, unseen
 from .objects import RADIUS, Objects
-from .psf import BLURRED, TAPER, USUAL_BETA, Psf, PsfGrid
+from .psf import BLURRED, TAPER, USUAL_BETA, WELL_SAMPLED, Psf, PsfGrid
 
 # No optics put a star's light in a narrower spot, as the pixels record it. Hot pixels do.
 _NARROWEST_STAR = 1.05
@@ -18,8 +18,6 @@ _LIKENESS = 0.07
 # This many stars measure a PSF as well as any more would.
 _MOST_STARS = 40
 _MOST_CELLS = 5
-# At this FWHM light is as easily told from hits as at any greater one.
-_WELL_SAMPLED = 4.0
 # One or two wingless objects that their own PSF fits worse than this are blobs, and not stars.
 _POOR_FIT = 0.1
 
@@ -93,8 +91,8 @@ def _psf_of(objects: Objects, weight: Array, poisson: float) -> Psf:
     if max(psf.extent, minor) < (1 - TAPER) * RADIUS:
         return psf
     # No table holds such a star. A smooth one is a sum of narrower ones.
-    if BLURRED * psf.finest > _WELL_SAMPLED:
-        return replace(Psf.moffat(_WELL_SAMPLED, USUAL_BETA), stated=minor, stars=psf.stars)
+    if BLURRED * psf.finest > WELL_SAMPLED:
+        return replace(Psf.moffat(WELL_SAMPLED, USUAL_BETA), stated=minor, stars=psf.stars)
     return replace(psf, partial=True)
 
 

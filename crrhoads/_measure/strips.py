@@ -1,15 +1,17 @@
 """Rows and columns that are dead, or noisier than the boxes which they cross."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from .._arrays import Array, quantile
-from .noise import MEDIAN_DEVIATION, SIGNIFICANT
+from .noise import SIGNIFICANT
 from .pixels import Residual
 
 # Each row and column is sampled this often, which gives its noise to 17%.
 _SAMPLES = 48
 _ERROR = 1.17 / np.sqrt(_SAMPLES)
+# The noise is read from this quantile, which holds though a row is crossed by many hits.
+_SHARE = 0.4
 
 
 def noisy_strips(residual: Residual) -> tuple[Array, Array] | None:
@@ -38,7 +40,7 @@ def _factors(residual: Residual, axis: int) -> Array:
     rough = abs((centre - before) + (centre - after)) / residual.scale / np.sqrt(6 * variance)
     # On sources the differences hold their shapes too.
     rough[light**2 > 100 * variance] = 0
-    ratio = np.nan_to_num(quantile(rough, 0.5) / MEDIAN_DEVIATION)
+    ratio = np.nan_to_num(quantile(rough, _SHARE) / special.ndtri(0.5 + _SHARE / 2))
     # What makes most strips rough is the light that they all cross, such as a spectrum's fibres.
     ratio /= max(np.median(ratio), 1)
     factors = np.where(ratio > 1 + 1.5 * SIGNIFICANT * _ERROR, ratio, 1)

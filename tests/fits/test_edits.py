@@ -191,7 +191,8 @@ def test_the_catalogue_places_each_event(tmp_path):
         rows = table[(table["extension"] == number) & (table["status"] == "hit")]
         np.testing.assert_allclose([rows["y"], rows["x"]], np.nonzero(expected), atol=1e-6)
         np.testing.assert_allclose(rows["charge"].quantity, 150 * SIGMA * u.adu, rtol=0.05)
-    assert list(table[table["status"] == "added"]["extension", "y", "pixels"][0]) == [2, 30, 3]
+    added = table[table["status"] == "added"]["extension", "y", "pixels"][0]
+    assert list(added) == pytest.approx([2, 30, 3])
     np.testing.assert_array_equal(table["ra"].mask, table["extension"] == 2)
     for row, region in zip(table, regions, strict=True):
         assert region.meta["tag"] == [row["status"], f"HDU {row['extension']}"]
