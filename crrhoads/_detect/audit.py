@@ -87,7 +87,7 @@ def _without(events: Events, guilty: Array) -> Found:
     peaks = found.hits[order[np.unique(events.labels[order], return_index=True)[1]]]
     doubts = Doubts(peaks.y, peaks.x, events.charge[guilty], np.full(len(peaks), 0.5))
     caution = (
-        f"{len(peaks)} events on bright sources were left in, since what they would remove "
+        f"Events on bright sources were left in ({len(peaks)}), since what they would remove "
         "grows with the sources' light: they may be parts of the sources that the PSF does "
         "not describe. Any real hits among them remain; see Detection.doubtful. Give psfk or "
         "satlevel, or clean several exposures together with cosmicray_joint."

@@ -7,6 +7,7 @@ from .._compile import f32, helper, intp, kernel
 from .._measure.fitting import TERMS, Cutout, load
 from .._measure.pixels import SATURATED, Pixels
 from .._measure.sources import PLANE
+from .._measure.strips import UNLIT
 from .classify import HIT, Verdict, classify
 from .cutouts import dilate
 from .envelope import smooth_excess
@@ -20,8 +21,6 @@ from .suspects import REACH, find_suspects, list_pixels
 _BESIDE_SATURATION = 0.25
 # Across a step, such as that between two amplifiers, the response may differ by this share.
 _ACROSS_STEP = 0.1
-# A step of this many sigma is the edge of the lit area.
-_UNLIT = 10.0
 # Noise does not reach this many thresholds, even on a star that is too faint to be fitted.
 _FAINT_EVENT = 1.5
 # Marks are skipped in runs of this many where none is pending.
@@ -89,7 +88,7 @@ def _drop_unlit(cut: Cutout, value: Array, top: int, left: int, noise: float) ->
         if cut.zone[at] * cut.candidate[at] * cut.usable[at]:
             level = min(level, cut.near[at])
     for at in range(cut.area):
-        if cut.near[at] < level - f32(_UNLIT) * noise < np.inf and not cut.candidate[at]:
+        if cut.near[at] < level - f32(UNLIT) * noise < np.inf and not cut.candidate[at]:
             cut.usable[at] = 0
 
 

@@ -12,7 +12,7 @@ REACH = 2
 # A pixel beside a suspect becomes one at this many sigma, so that it cannot predict the hit.
 _SUSPECT = 2.0
 # The prediction seldom lies so far under the fit that this share of the threshold would pass.
-_HOPELESS = 0.85
+_HOPELESS = 0.75
 # An event under this many pixels is predicted from three rings around it. A larger one has as
 # many in two, and the cost goes as the cube of their number.
 _SMALL = 10

@@ -67,6 +67,7 @@ def _in_tile(residual: Residual, window: Window, quota: int) -> tuple[Objects, i
     places = peaks[np.argsort(rank, kind="stable")[:quota], :2].astype(np.intp)
     fits = np.zeros((len(places), 10))
     _fit_all(pixels, places, poisson, cutout_room(), fits, np.zeros(10))
+    places, fits = (rows[np.isfinite(fits).all(1)] for rows in (places, fits))
 
     steps = np.arange(-RADIUS, RADIUS + 1)
     stamps = places[:, :1, None] + steps[:, None], places[:, 1:, None] + steps
@@ -116,18 +117,24 @@ def _find_peaks(pixels: Pixels, poisson: float, peaks: Array, scratch: Array) ->
         row = value[y]
         for x in range(RADIUS, value.shape[1] - RADIUS):
             top = row[x]
-            if not (top > _FAINTEST and top > row[x - 1] and top >= row[x + 1]):
+            # A missing neighbour is no higher.
+            if not top > _FAINTEST or row[x - 1] >= top or row[x + 1] > top:
                 continue
-            highest = value[y - 1, x] < top and value[y + 1, x] <= top
+            highest = not (value[y - 1, x] >= top or value[y + 1, x] > top)
+            missing = 0
             for j in range(y - 2, y + 3):
                 if highest:
                     for i in range(x - 2, x + 3):
                         highest &= not value[j, i] > top
-            if not highest or count == len(peaks):
+                        missing += abs(j - y) < 2 and abs(i - x) < 2 and value[j, i] != value[j, i]
+            # An object that an edge or a bad column cuts does not show its shape.
+            if not highest or missing > 2 or count == len(peaks):
                 continue
             floor = _ring(value, y, x, 7, 3, scratch)
             noise = np.sqrt(variance_of(pixels.variance[y, x], floor, poisson, _TOLERANCE))
-            core = min(max(row[x - 1], row[x + 1]), max(value[y - 1, x], value[y + 1, x]))
+            core = np.fmin(
+                np.fmax(row[x - 1], row[x + 1]), np.fmax(value[y - 1, x], value[y + 1, x])
+            )
             if top - floor > _FAINTEST * noise:
                 peaks[count, 0], peaks[count, 1] = y, x
                 peaks[count, 2] = (_ring(value, y, x, 2, 1, scratch) - floor) / noise

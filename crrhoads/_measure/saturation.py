@@ -1,5 +1,7 @@
 """Saturated stars and their bleed trails, whose pixels hold no valid measurement."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._arrays import Array, among, distinct, in_strips
@@ -9,6 +11,8 @@ from .pixels import Residual
 
 # Charge spills this many pixels beyond those that are full.
 _SPILL = 2
+# A masked pixel may be saturated from this many sigma; a full well is seldom less.
+_BRIGHT = 1000.0
 
 
 def saturated_pixels(
@@ -17,21 +21,31 @@ def saturated_pixels(
     """Return the rows and columns of the pixels that saturated stars have spoilt."""
     frame, (height, width) = residual.frame, residual.shape
     levels = [found for found in (level, _plateau(residual, objects)) if found is not None]
-    if not levels:
+    if not levels and frame.mask is None:
         return np.zeros((2, 0), np.intp)
     # A margin keeps the neighbours of one row's last pixel apart from the next row's first.
-    stride, least = width + 2 * _SPILL + 1, np.float64(min(levels))
+    stride, least = width + 2 * _SPILL + 1, np.float64(min(levels, default=np.inf))
+    # A pipeline may have masked the saturated pixels, and their flat tops with them.
+    bright, unmasked = (
+        residual.sky.level.values.max() + _BRIGHT * residual.scale,
+        replace(frame, mask=None),
+    )
 
     def full_in(rows: slice) -> Array:
-        if not np.fmax.reduce(frame.data[rows], axis=None) >= least:
+        if not np.fmax.reduce(frame.data[rows], axis=None) >= (
+            least if frame.mask is None else min(least, bright)
+        ):
             return np.zeros(0, np.intp)
-        y, x = np.divmod(np.flatnonzero(frame.data[rows] >= least), width)
+        full = frame.data[rows] >= least
+        if frame.mask is not None:
+            full |= frame.mask[rows] & (frame.data[rows] >= bright)
+        y, x = np.divmod(np.flatnonzero(full), width)
         return (y + rows.start) * stride + x
 
     def light(index: Array) -> Array:
         y, x = np.divmod(index, stride)
         sky = residual.sky.level.at(y.clip(0, height - 1), x.clip(0, width - 1))
-        return (frame.sample(y, x) - sky) / residual.scale
+        return (unmasked.sample(y, x) - sky) / residual.scale
 
     def around(index: Array, reach: int) -> Array:
         steps = np.arange(-reach, reach + 1)[:, None]
@@ -54,7 +68,8 @@ def saturated_pixels(
     )
     # Nor does a hit saturate a patch five pixels across, as a star with no wings can.
     cross = np.array([[2], [-2], [2 * stride], [-2 * stride]])
-    votes[labels[among(full + cross, full).all(0)]] = len(ring)
+    measured = np.isfinite(frame.sample(*np.divmod(full, stride)))
+    votes[labels[among(full + cross, full).all(0) & measured]] = len(ring)
     y, x = np.divmod(around(full[votes[labels] >= len(ring) // 2], _SPILL), stride)
     return np.array([y, x])[:, (y >= 0) & (y < height) & (x < width)]
 

@@ -10,6 +10,8 @@ from .pixels import Residual
 # Each row and column is sampled this often, which gives its noise to 17%.
 _SAMPLES = 48
 _ERROR = 1.17 / np.sqrt(_SAMPLES)
+# A step of this many sigma is the edge of the lit area, and cutouts reach this far beyond a star.
+UNLIT, _CUTOUT_MARGIN = 10.0, 6
 # The noise is read from this quantile, which holds though a row is crossed by many hits.
 _SHARE = 0.4
 
@@ -53,4 +55,19 @@ def _factors(residual: Residual, axis: int) -> Array:
     # A strip that holds one value throughout is dead, if the others show their noise.
     level = (centre == centre[:, :1]) & (centre == before) & (centre == after)
     dead = level.all(1) & (np.median(level.mean(1)) < 0.5)
+    medians = quantile(centre, 0.5) / residual.scale
+    dead |= _beside_the_light(medians) | _beside_the_light(medians[::-1])[::-1]
     return np.maximum(factors, wide) ** 2 * ~dead
+
+
+def _beside_the_light(levels: Array) -> Array:
+    """Tell which strips of an unlit margin, if the frame starts with one, lie near its edge."""
+    near, rises = (
+        np.zeros(len(levels), bool),
+        np.nan_to_num(np.diff(levels[: len(levels) // 8 + 2])),
+    )
+    edge = rises.argmax() + 1 if len(levels) > 2 * _SAMPLES else 0
+    if edge > 1 and rises[edge - 1] > max(UNLIT, 0.6 * np.ptp(levels[: edge + 2])):
+        # The edge cuts stars as the frame's own does, so a cutout must not see across it.
+        near[max(edge - _CUTOUT_MARGIN, 0) : edge] = True
+    return near

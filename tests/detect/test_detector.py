@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from astropy.nddata import CCDData
-from helpers import SIGMA, SKY, blank, observe, star_grid
+from helpers import SIGMA, SKY, allow_sharp, blank, observe, star_grid
 from scipy import ndimage
 
 import crrhoads
+from crrhoads._simulate import scenery
 
 both_ways = pytest.mark.parametrize("turn", [np.asarray, np.transpose])
 
@@ -61,3 +62,31 @@ def test_in_a_dark_even_a_blob_like_a_star_is_a_hit(said):
     cleaned = crrhoads.cosmicray_rhoads(ccd, kind=None if said else "dark")
     assert cleaned.meta["CRKIND"] == "dark"
     assert cleaned.data.max() < SKY + 5 * SIGMA
+
+
+@allow_sharp
+def test_a_masked_pixel_beside_its_peak_does_not_hide_the_only_star():
+    light, y, x = star_grid(2, [8000], wings=0.3, columns=1, border=60)
+    frame = np.ma.array(observe(np.pad(light, ((0, 0), (0, 80)))), mask=False)
+    frame.mask[y[0] - 1, x[0]] = True
+    found = crrhoads.detect(frame, gain=1)
+    assert (found.fwhm_source, found.fwhm) == ("measured", pytest.approx(2, rel=0.15))
+    assert not found.crmask.any()
+
+
+def test_saturation_is_recognised_though_a_pipeline_has_masked_it():
+    light = star_grid(2.6, [*np.geomspace(3e5, 2e7, 8), *[3000] * 16], 0.3, border=100)[0]
+    frame = observe(light)
+    scenery.overflow(frame, 60_000)
+    frame = np.minimum(frame, 60_000)
+    # Charge spills unevenly into the pixels beside a bleed.
+    full = frame == 60_000
+    spill = ndimage.binary_dilation(full) & ~full
+    frame[spill] += 20_000 * np.random.default_rng(0).random(spill.sum()) ** 4
+    assert not crrhoads.detect(np.ma.array(frame, mask=full)).crmask[spill].any()
+
+
+def test_stars_that_an_unlit_margin_cuts_are_kept():
+    frame = crrhoads.simulate((300, 300), fwhm=2.4, stars=60_000, hits=0, sky=2000).ccd.data
+    frame[:25] = blank((25, 300), sky=0)
+    assert crrhoads.detect(frame).crmask[20:30].sum() <= 5

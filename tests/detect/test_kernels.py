@@ -52,7 +52,9 @@ def test_the_quick_look_loses_few_candidates():
     # The quick look is at adjacent pixels, so it passes over the level middle of a wide hit.
     assert np.sum(every) > 30
     assert not (marks[4:-4, 4:-4] > every).any()
-    assert ndimage.binary_dilation(marks, np.ones((3, 3)))[4:-4, 4:-4][np.array(every)].mean() > 0.95
+    assert (
+        ndimage.binary_dilation(marks, np.ones((3, 3)))[4:-4, 4:-4][np.array(every)].mean() > 0.95
+    )
 
 
 def test_quick_functions():

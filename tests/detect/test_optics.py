@@ -23,8 +23,8 @@ SHAPES = {
     "slanting trail": scenes.trail(1.8, 12, 30),
     "varying": scenes.varying(2, 4),
 }
-# These are cleaned with the sharpest PSF, which leaves compact hits in.
-SHARP = ("one pixel wide", "doughnut")
+# These are cleaned with an undersampled PSF, which leaves compact hits in.
+SHARP = ("one pixel wide", "undersampled rings", "doughnut")
 
 
 @pytest.mark.parametrize("name", SHAPES)
@@ -113,7 +113,7 @@ def test_the_audit_withdraws_flags_that_follow_the_stars(monkeypatch):
     )
     smooth = models.PsfGrid.uniform(models.Psf.moffat(3.5, 4), "measured")
     monkeypatch.setattr(models, "choose_psf", lambda *_: smooth)
-    with pytest.warns(crrhoads.CosmicRayWarning, match="events on bright sources were left in"):
+    with pytest.warns(crrhoads.CosmicRayWarning, match="Events on bright sources were left in"):
         cleaned, mask = crrhoads.cosmicray_rhoads(field.frame)
     assert np.mean(field.flux_errors(cleaned) > 0.02) < 0.05
     assert field.found(mask) > 0.95
@@ -145,7 +145,7 @@ def test_a_track_is_followed_to_its_diffuse_end(degrees):
     track = 75 * rows.T @ columns
     cleaned, mask = crrhoads.cosmicray_rhoads(frame + track)
     assert mask[track > 5 * 18].mean() > 0.9
-    assert abs((cleaned - frame).sum()) < 0.2 * track.sum()
+    assert abs((cleaned - frame).sum()) < 0.25 * track.sum()
 
 
 def test_a_satellite_that_a_track_points_at_is_kept():

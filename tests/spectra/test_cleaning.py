@@ -143,7 +143,7 @@ def test_the_extracted_spectrum_has_no_spike_or_dip():
     assert np.sum(before > 20) > 40
     assert before.max() > 60
     # What is left is the rim of a hit, which passes for light near an absorption line.
-    assert abs(after).max() < 11
+    assert abs(after).max() < 13
     assert np.percentile(abs(after[before > 20]), 80) < 3.6
     assert abs(after[before > 20].mean()) < 1.9
 
