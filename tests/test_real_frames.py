@@ -8,8 +8,13 @@ from scipy import ndimage
 
 import crrhoads
 
-# The M51 and GMOS frames were resampled before they were published.
-pytestmark = [needs_frames, pytest.mark.filterwarnings("ignore:Neighbouring pixels share")]
+pytestmark = [
+    needs_frames,
+    # The M51 and GMOS frames were resampled before they were published.
+    pytest.mark.filterwarnings("ignore:Neighbouring pixels share"),
+    # The first column of the M13 frame cuts one bright star.
+    pytest.mark.filterwarnings(r"ignore:Events on bright sources were left in \(1\)"),
+]
 
 
 def read(name):

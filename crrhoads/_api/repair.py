@@ -11,6 +11,7 @@ from .._detect.repair import fill_pixels
 from .._detect.run import run
 from .clean import package
 from .request import parse_request
+from .uncertainty import as_float
 
 
 def repair(ccd: CCDData | np.ndarray, mask: np.ndarray, **options: Any) -> Any:
@@ -47,13 +48,21 @@ def repair(ccd: CCDData | np.ndarray, mask: np.ndarray, **options: Any) -> Any:
     frame = request.frame
     chosen = checks.image("mask", np.ma.filled(mask, 0) * np.uint8(1), frame.data.shape) != 0
     y, x = np.nonzero(chosen)
-    without = replace(frame, mask=chosen if frame.mask is None else chosen | frame.mask)
+    without = replace(frame, data=as_float(frame.data))
+    without.data[y, x] = np.nan
     # With no iterations the frame is measured, and nothing in it is flagged.
     measured = run(without, request.camera, replace(request.options, niter=0))
     fill, error = fill_pixels(measured, y, x)
     values = frame.data[y, x].astype(float)
     outcome = replace(
-        measured, y=y, x=x, values=values, fill=fill, error=error, significance=0 * fill
+        measured,
+        frame=frame,
+        y=y,
+        x=x,
+        values=values,
+        fill=fill,
+        error=error,
+        significance=0 * fill,
     )
     result = package(ccd, request, outcome, gain_apply=False, keywords={})
     return result if isinstance(ccd, CCDData) else result[0]

@@ -33,8 +33,6 @@ def _step(
 ) -> tuple[float, bool]:
     """Return the lasting rise from the column before ``edge`` to it, and whether that is sure."""
     step, sure = f32(0), True
-    # A few samples can agree by chance, so they count only where there is no room for more.
-    least = 6 if value.shape[turned] > 2 * _PLACES[-1] else 4
     for side in range(-1, 2, 2):
         count = agree = seen = 0
         near = f32(0)
@@ -52,8 +50,8 @@ def _step(
             if number == 3 and (near < _LEAST * noise * count or abs(agree) < 2):
                 count = 0
                 break
-        if count < least or abs(agree) < 0.6 * count:
-            sure &= seen < least
+        if count < 4 or abs(agree) < 0.6 * count:
+            sure &= seen < 4
             continue
         half = count // 2
         near, far = (

@@ -12,6 +12,8 @@ _SAMPLES = 48
 _ERROR = 1.17 / np.sqrt(_SAMPLES)
 # A step of this many sigma is the edge of the lit area, and cutouts reach this far beyond a star.
 UNLIT, _CUTOUT_MARGIN = 10.0, 6
+# This share of that step comes in one pixel. The end of a slit is blurred by the optics.
+_SHEER = 0.95
 # The noise is read from this quantile, which holds though a row is crossed by many hits.
 _SHARE = 0.4
 
@@ -67,7 +69,7 @@ def _beside_the_light(levels: Array) -> Array:
         np.nan_to_num(np.diff(levels[: len(levels) // 8 + 2])),
     )
     edge = rises.argmax() + 1 if len(levels) > 2 * _SAMPLES else 0
-    if edge > 1 and rises[edge - 1] > max(UNLIT, 0.6 * np.ptp(levels[: edge + 2])):
+    if edge > 1 and rises[edge - 1] > max(UNLIT, _SHEER * np.ptp(levels[: edge + 1])):
         # The edge cuts stars as the frame's own does, so a cutout must not see across it.
         near[max(edge - _CUTOUT_MARGIN, 0) : edge] = True
     return near

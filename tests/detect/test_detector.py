@@ -80,7 +80,7 @@ def test_saturation_is_recognised_though_a_pipeline_has_masked_it():
     scenery.overflow(frame, 60_000)
     frame = np.minimum(frame, 60_000)
     # Charge spills unevenly into the pixels beside a bleed.
-    full = frame == 60_000
+    full = frame > 59_999
     spill = ndimage.binary_dilation(full) & ~full
     frame[spill] += 20_000 * np.random.default_rng(0).random(spill.sum()) ** 4
     assert not crrhoads.detect(np.ma.array(frame, mask=full)).crmask[spill].any()
