@@ -22,7 +22,7 @@ MOST_ROUNDS = 10
 FLAT_ERROR = 0.01
 # A star's tolerance, and its speckles, are these multiples of the median misfit of the PSF's
 # own stars, half of which are worse than the median.
-_TOLERANCE, _SPECKLE = 1.5, 2.0
+_TOLERANCE, _SPECKLE = 1.25, 2.0
 # Light is correlated over this many times the finest FWHM. A sum of PSFs would give 1.41.
 # A spectrum comes nearer to that, as its lines have no sharp core over wide wings.
 _TEXTURE, _SPECTRAL_TEXTURE = 1.2, 1.33
