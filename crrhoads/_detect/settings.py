@@ -23,6 +23,8 @@ FLAT_ERROR = 0.01
 # A star's tolerance, and its speckles, are these multiples of the median misfit of the PSF's
 # own stars, half of which are worse than the median.
 _TOLERANCE, _SPECKLE = 1.25, 2.0
+# A spectrum's PSF is a Moffat profile of the measured widths, which fits less well.
+_SPECTRAL_TOLERANCE = 1.5
 # Light is correlated over this many times the finest FWHM. A sum of PSFs would give 1.41.
 # A spectrum comes nearer to that, as its lines have no sharp core over wide wings.
 _TEXTURE, _SPECTRAL_TEXTURE = 1.2, 1.33
@@ -84,7 +86,9 @@ def new_settings(search: Search, psf: Psf, k: float) -> Settings:
     shares = (RIM, LONE_RIM) if options.sigfrac is None else (options.sigfrac,) * 2
     made.k, made.rim, made.lone_rim = k, k * shares[0], k * shares[1]
     made.poisson, made.spread = search.exposure.residual.poisson, psf.spread
-    made.tolerance, made.speckle = _TOLERANCE * psf.misfit, (_SPECKLE * psf.speckle) ** 2
+    spectral = model.kind == "spectrum"
+    tolerance = _SPECTRAL_TOLERANCE if spectral else _TOLERANCE
+    made.tolerance, made.speckle = tolerance * psf.misfit, (_SPECKLE * psf.speckle) ** 2
     # A misfit is as smooth as the PSF, so the wider that is, the less of it is in one pixel.
     made.roughness = made.tolerance / 2 * min((_WIDEST_HIT / psf.finest) ** 2, 1)
     made.cutoff = _KINK * psf.cutoff
@@ -97,8 +101,8 @@ def new_settings(search: Search, psf: Psf, k: float) -> Settings:
     made.faint = 0 if model.kind == "dark" else faint**2
     made.dark = model.kind == "dark"
 
-    texture = _SPECTRAL_TEXTURE if model.kind == "spectrum" else _TEXTURE
-    made.unrest = _SPECTRAL_UNREST if model.kind == "spectrum" else _UNREST
+    texture = _SPECTRAL_TEXTURE if spectral else _TEXTURE
+    made.unrest = _SPECTRAL_UNREST if spectral else _UNREST
     made.texture = 4 / (texture * psf.finest) ** 2
     made.wide = wide = 4 / max(options.kernel_scale * psf.finest, _WIDEST_HIT) ** 2
     inner, outer = 0.5 ** (_NEAR * wide), 0.5 ** (_FAR * wide)

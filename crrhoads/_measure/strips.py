@@ -69,7 +69,9 @@ def _beside_the_light(levels: Array) -> Array:
         np.nan_to_num(np.diff(levels[: len(levels) // 8 + 2])),
     )
     edge = rises.argmax() + 1 if len(levels) > 2 * _SAMPLES else 0
-    if edge > 1 and rises[edge - 1] > max(UNLIT, _SHEER * np.ptp(levels[: edge + 1])):
+    sheer = edge > 1 and rises[edge - 1] > max(UNLIT, _SHEER * np.ptp(levels[: edge + 1]))
+    # Beyond a bright line or a hot column, the level falls back.
+    if sheer and quantile(levels[edge : edge + _SAMPLES], 0.1) > levels[edge - 1] + UNLIT:
         # The edge cuts stars as the frame's own does, so a cutout must not see across it.
         near[max(edge - _CUTOUT_MARGIN, 0) : edge] = True
     return near
