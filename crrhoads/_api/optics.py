@@ -11,22 +11,23 @@ from .keywords import Keywords
 # The FWHM in pixels, before the pixels blur it, at the wavelength at which the camera is sharpest.
 # A pattern is matched against TELESCOP, INSTRUME and DETECTOR, joined by slashes.
 CAMERAS = {
-    # WFC3 Instrument Handbook, tables 6.7 (1.67 at 600 nm) and 7.5 (0.97 at 800 nm).
+    # WFC3 Instrument Handbook, section 6.6 (1.6 to 2.3) and table 7.5 (0.97 at 800 nm).
     r".*/wfc3/uvis": 1.6,
     r".*/wfc3/ir": 0.95,
-    # ACS Instrument Handbook, section 5.6: 0.10" on pixels of 0.05", and 0.060" on 0.027".
+    # Estimates, rounded down: about 0.10" on pixels of 0.05", and 0.06" on 0.027".
     r".*/acs/wfc.*": 1.8,
     r".*/acs/hrc": 1.8,
-    # WFPC2 Instrument Handbook, chapter 5: on the wide-field chips the core is under a pixel.
+    # An estimate: the wide-field pixels of 0.1" are as wide as the core.
     r".*/wfpc2/.*": 1.0,
-    # JWST User Documentation: F070W (0.94), F277W (1.46), NIRISS F090W (0.6) and F560W (1.88).
+    # JWST User Documentation: NIRCam reaches 2 pixels at 2 and 4 microns and NIRISS at 3.8, which
+    # are scaled here to the bluest filters. MIRI's F560W has 1.88.
     r"jwst/nircam/nrc[ab](long|5)": 1.3,
     r"jwst/nircam/.*": 0.9,
     r"jwst/niriss/.*": 0.6,
     r"jwst/miri/.*": 1.7,
-    # IRAC Instrument Handbook, table 2.1: 1.44" in the middle of channels 1 and 2, on 1.22".
+    # An estimate, rounded down: about 1.4" on pixels of 1.2". A real frame measures 1.08.
     r"spitzer/irac/.*": 1.0,
-    # Kepler and TESS Instrument Handbooks: about half of a centred star's light is in one pixel.
+    # Estimates: about half of a centred star's light is in one pixel. Kepler measures 1.16.
     r"kepler/.*": 0.9,
     r"tess/.*": 0.9,
 }

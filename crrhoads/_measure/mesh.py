@@ -32,7 +32,8 @@ class Boxes:
         share = np.sqrt(_SAMPLES / np.prod(self.counts))
         per_side = per_side or int(np.clip(share, SAMPLES_PER_SIDE // 2, SAMPLES_PER_SIDE))
         # Few boxes get more samples each, since there are no neighbours to average with.
-        total = count * min(max(per_side, 8 * per_side // count), length // count)
+        more = 8 * per_side // count if share > SAMPLES_PER_SIDE // 2 else 0
+        total = count * min(max(per_side, more), length // count)
         # The golden-ratio jitter keeps the samples from locking onto odd or even columns.
         jitter = (np.arange(total) * 0.6180339887) % 1
         edges = np.arange(total + 1) * length // total
