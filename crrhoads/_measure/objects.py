@@ -67,7 +67,8 @@ def _in_tile(residual: Residual, window: Window, quota: int) -> tuple[Objects, i
     places = peaks[np.argsort(rank, kind="stable")[:quota], :2].astype(np.intp)
     fits = np.zeros((len(places), 10))
     _fit_all(pixels, places, poisson, cutout_room(), fits, np.zeros(10))
-    places, fits = (rows[np.isfinite(fits).all(1)] for rows in (places, fits))
+    fitted = np.isfinite(fits).all(1)
+    places, fits = places[fitted], fits[fitted]
 
     steps = np.arange(-RADIUS, RADIUS + 1)
     stamps = places[:, :1, None] + steps[:, None], places[:, 1:, None] + steps

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Array, weighted_median
-from .epsf import build_psf, unseen
+from .epsf import LEAST_MISFIT, build_psf, unseen
 from .objects import RADIUS, Objects
 from .psf import BLURRED, TAPER, USUAL_BETA, WELL_SAMPLED, Psf, PsfGrid
 
@@ -18,6 +18,8 @@ _LIKENESS = 0.07
 # This many stars measure a PSF as well as any more would.
 _MOST_STARS = 40
 _MOST_CELLS = 5
+# The FWHM that stands in for stars too wide to tabulate. A wider one finds no more hits.
+_STAND_IN = 3.5
 # One or two wingless objects that their own PSF fits worse than this are blobs, and not stars.
 _POOR_FIT = 0.1
 
@@ -92,7 +94,9 @@ def _psf_of(objects: Objects, weight: Array, poisson: float) -> Psf:
         return psf
     # No table holds such a star. A smooth one is a sum of narrower ones.
     if BLURRED * psf.finest > WELL_SAMPLED:
-        return replace(Psf.moffat(WELL_SAMPLED, USUAL_BETA), stated=minor, stars=psf.stars)
+        # Its own misfit does not matter, since each source is fitted with a width of its own.
+        narrow = replace(Psf.moffat(_STAND_IN, USUAL_BETA), misfit=LEAST_MISFIT, speckle=0.0)
+        return replace(narrow, stated=minor, stars=psf.stars)
     return replace(psf, partial=True)
 
 
