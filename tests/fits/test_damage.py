@@ -156,12 +156,12 @@ def as_bytes(hdus):
 
 
 SMALL = sky()[:24, :20]
+# HCOMPRESS is left out: astropy's own decoder overruns its memory on a damaged tile.
 SEEDS = [
     as_bytes([primary(SMALL.astype("u2"), BLANK=0, DATASEC="[1:9,1:9]", GAIN=2, BUNIT="adu")]),
     as_bytes([primary(np.array([SMALL, SMALL])), image(flags()[:24, :20], "DQ", 1, {"MP_CR": 3})]),
     as_bytes([*compressed(SMALL.astype("i2")), fits.BinTableHDU(np.zeros(3, "i2,f4"))]),
     as_bytes(compressed(SMALL, compression_type="GZIP_2", quantize_method=1, dither_seed=1)),
-    as_bytes(compressed(SMALL.astype("i4"), compression_type="HCOMPRESS_1")),
     as_bytes(compressed(SMALL.astype("i2"), compression_type="PLIO_1")),
 ]
 ODD_VALUES = [0, 1, 2, 3, -1, 8, -64, 999, 10**5, 2**31, 10**60, "1E999", 1.5, "T", "''", "'x'", ""]
