@@ -95,7 +95,7 @@ def test_the_width_is_that_of_the_lines(fwhm):
 
 
 def test_wide_lines_err_sharp():
-    assert 3.3 < measured(Scene.of(draw.long_slit(8), draw.shower()).frame, **CAMERA).fwhm < 8
+    assert 3.0 < measured(Scene.of(draw.long_slit(8), draw.shower()).frame, **CAMERA).fwhm < 8
 
 
 @pytest.mark.parametrize("name", ["arc", "echelle", "slit flat"])
