@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
+import pytest
 
 import crrhoads
 
@@ -14,31 +14,33 @@ import crrhoads
 JOB = "import crrhoads, numpy; print(crrhoads.__file__); from crrhoads._measure.pixels import *; "
 JOB += "from crrhoads._detect.candidates import flag_dead; a = numpy.ones((9, 9), 'f4'); "
 JOB += "v = a.copy(); v[4, 4] = -9; f = numpy.zeros((9, 9), 'u1'); "
-JOB += "flag_dead(Pixels(v, a, f), f.copy()); print(numpy.argwhere(f).tolist())"
+JOB += "flag_dead(Pixels(v, a, f), f.copy()); print(numpy.argwhere(f).tolist(), f.max())"
 
 
-def test_an_unwritable_install_compiles_once_though_several_start_together(tmp_path):
-    copy = tmp_path / "site" / "crrhoads"
-    shutil.copytree(
-        Path(crrhoads.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__")
-    )
-    # A file in the cache's place stops even a user who may write anywhere.
-    (copy / "__pycache__").touch()
-    environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path / "cache")}
+def run_copy(copy, **variables):
+    environment = {**os.environ, **variables, "PYTHONPATH": str(copy.parent)}
     environment.pop("NUMBA_CACHE_DIR", None)
+    command = [sys.executable, "-c", JOB]
+    said = subprocess.check_output(command, cwd=copy.parent, env=environment, text=True)
+    assert said.startswith(str(copy))
+    return said.splitlines()[1]
 
-    def run(count):
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        jobs = [
-            subprocess.Popen([sys.executable, "-c", JOB], cwd=copy.parent, env=environment, **pipes)
-            for _ in range(count)
-        ]
-        said, warned = zip(*(job.communicate(timeout=300) for job in jobs), strict=True)
-        assert {tuple(text.splitlines()) for text in said} == {
-            (str(copy / "__init__.py"), "[[4, 4]]")
-        }
-        return np.array(["compiling for this machine, once" in text for text in warned])
 
-    assert run(3).any()
-    assert list((tmp_path / "cache").glob("crrhoads-*/*/*.nbc"))
-    assert not run(1).any()
+@pytest.fixture
+def copy(tmp_path):
+    skip = shutil.ignore_patterns("__pycache__")
+    return shutil.copytree(Path(crrhoads.__file__).parent, tmp_path / "site/crrhoads", ignore=skip)
+
+
+def test_an_install_with_nowhere_to_write_still_works(copy):
+    # A file in the cache's place stops even a user who may write anywhere.
+    for folder in ("_measure", "_detect", "_joint"):
+        (copy / folder / "__pycache__").touch()
+    assert run_copy(copy, XDG_CACHE_HOME=str(copy / "__init__.py")) == "[[4, 4]] 16"
+
+
+def test_a_constant_that_changes_in_another_file_reaches_the_kernel(copy):
+    assert run_copy(copy) == "[[4, 4]] 16"
+    source = copy / "_measure" / "pixels.py"
+    source.write_text(source.read_text().replace("(1 << bit for", "(2 << bit for"))
+    assert run_copy(copy) == "[[4, 4]] 32"

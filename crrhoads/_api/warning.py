@@ -5,6 +5,8 @@ import warnings
 
 from astropy.utils.exceptions import AstropyUserWarning
 
+from .._locks import warning_filters
+
 
 class CosmicRayWarning(AstropyUserWarning):
     """A frame was cleaned, but the result or an argument deserves a second look."""
@@ -17,4 +19,5 @@ def warn(message: str, category: type[Warning] = CosmicRayWarning) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "crrhoads":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    with warning_filters():
+        warnings.warn(message, category, stacklevel=level)

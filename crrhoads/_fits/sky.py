@@ -1,6 +1,5 @@
 """Where an image's pixels are on the sky."""
 
-import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from astropy.wcs.utils import proj_plane_pixel_scales, wcs_to_celestial_frame
 
+from .._locks import warning_filters
 from .disk import FitsFile
 from .hdu import Hdu
 from .labels import inherited, name_of
@@ -23,13 +23,12 @@ _AXES = (
     r"|[AB]P?_(ORDER|\d+_\d+)|P[VS][12]_\d+|WAT[12]_\d+|(CP|D2IM)(DIS|ERR)[12]|(DP|D2IM)[12]"
 )
 _TABLES = ("WCSDVARR", "D2IMARR")
-_FILTERS = threading.RLock()
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
     """Hide astropy's remarks on a header, one thread at a time, as they share their filters."""
-    with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
+    with warning_filters(), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", module=r"(astropy|regions|erfa)\b|" + __name__)
         yield
 

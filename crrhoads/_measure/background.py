@@ -1,28 +1,37 @@
 """The sky level, from photutils."""
 
-import os
-import threading
-import warnings
-
 import numpy as np
-from astropy.stats import SigmaClip
-from photutils.background import Background2D, MeanBackground
+from photutils.background import Background2D
 from scipy import ndimage
 
 from .._arrays import Array
+from .._locks import warning_filters
 from .mesh import Boxes, Mesh
 
-# Background2D edits the process's warning filters, so two threads must not be in it at once.
-_lock = threading.Lock()
+# The usual clipping of photutils: at 3 sigma about the median, five times.
+_CLIP, _ITERATIONS = 3.0, 5
 
 
-def _renew_lock() -> None:
-    global _lock
-    _lock = threading.Lock()
+def _clipped_mean(data: Array, axis: int) -> Array:
+    """
+    Return the clipped mean of the finite values along the last axis, or NaN if there are none.
 
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_renew_lock)
+    The filter is linear, so it is the mean of the sky that must come out as zero. Astropy's
+    clipping and photutils' estimators would do, but they hide warnings from every thread.
+    """
+    ordered = np.sort(data, axis)
+    kept = np.isfinite(ordered)
+    with np.errstate(all="ignore"):
+        for iteration in range(_ITERATIONS + 1):
+            count = kept.sum(axis, keepdims=True)
+            mean = np.where(kept, ordered, 0).sum(axis, keepdims=True) / count
+            if iteration < _ITERATIONS:
+                squares = np.where(kept, ordered - mean, 0) ** 2
+                sigma = np.sqrt(squares.sum(axis, keepdims=True) / count)
+                middle = kept.argmax(axis, keepdims=True) + np.maximum(count - (1, 0), 0) // 2
+                median = np.take_along_axis(ordered, middle, axis).mean(axis, keepdims=True)
+                kept &= abs(ordered - median) <= _CLIP * sigma
+    return mean[..., 0]
 
 
 def measure_background(samples: Array, boxes: Boxes) -> Mesh:
@@ -35,17 +44,17 @@ def measure_background(samples: Array, boxes: Boxes) -> Mesh:
     offset = np.median(some)
     scale = np.percentile(abs(some - offset), 75) or 1.0
     scaled = np.where(good, (samples - offset) / scale, 0).clip(-1e15, 1e15)
-    with _lock, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warning_filters():
         mesh = Background2D(
             scaled,
             (samples.shape[0] // boxes.counts[0], samples.shape[1] // boxes.counts[1]),
             mask=~good,
             exclude_percentile=100,
             filter_size=1,
-            sigma_clip=SigmaClip(sigma=3, maxiters=5),
-            # The filter is linear, so it is the mean of the sky that must come out as zero.
-            bkg_estimator=MeanBackground(sigma_clip=None),
+            sigma_clip=None,
+            bkg_estimator=_clipped_mean,
+            # The noise is measured elsewhere.
+            bkg_rms_estimator=lambda data, axis: np.ones(data.shape[:axis]),
         ).background_mesh
     return Mesh(_without_stars(mesh.astype(float)) * scale + offset, boxes.shape, extrapolate=True)
 

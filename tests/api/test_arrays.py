@@ -159,7 +159,7 @@ def test_a_forked_child_does_not_hang(exposure, reference):
     cosmicray_rhoads(exposure.ccd.data, workers=2)
     process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
     # The worst moment to fork: while another thread is measuring a background.
-    with crrhoads._measure.background._lock:
+    with crrhoads._locks.warning_filters():
         process.start()
     process.join(120)
     assert process.exitcode == 0

@@ -1,0 +1,67 @@
+"""Importing or calling the package changes nothing for the rest of the program."""
+
+import subprocess
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from astropy.stats import sigma_clipped_stats
+from helpers import blank
+
+import crrhoads
+from crrhoads._measure.background import _clipped_mean
+
+STATE = """
+import os, warnings, numpy, astropy.nddata, astropy.modeling, photutils.background, scipy.stats
+import scipy.signal, astropy.wcs, astropy.coordinates
+def state():
+    return list(warnings.filters), dict(os.environ), numpy.geterr(), numpy.random.get_state()[2]
+before = state()
+import crrhoads
+crrhoads.detect(crrhoads.simulate((200, 200)).ccd)
+assert state() == before
+"""
+JITCLASS = """
+import crrhoads, numba
+@numba.experimental.jitclass
+class Point:
+    x: float
+    def __init__(self, x):
+        self.x = x
+assert Point(2.0).x == 2
+"""
+
+
+def test_the_process_is_left_as_it_was():
+    subprocess.run([sys.executable, "-c", STATE], check=True)
+
+
+def test_other_numba_code_still_compiles():
+    pytest.importorskip("numba")
+    subprocess.run([sys.executable, "-c", JITCLASS], check=True)
+
+
+def test_threads_lose_no_warnings():
+    def work(_):
+        crrhoads.detect(blank(), objlim=5, niter=0)
+        warnings.warn("another library's", RuntimeWarning, stacklevel=1)
+
+    with warnings.catch_warnings(record=True) as caught, ThreadPoolExecutor(4) as pool:
+        warnings.simplefilter("always")
+        list(pool.map(work, range(60)))
+    categories = [one.category for one in caught]
+    assert categories.count(crrhoads.CosmicRayWarning) == categories.count(RuntimeWarning) == 60
+
+
+def test_the_clipped_mean_is_astropys():
+    rng = np.random.default_rng(0)
+    boxes = rng.standard_t(3, (3, 4, 101))
+    bad = rng.random(boxes.shape) < 0.2
+    expected = [
+        sigma_clipped_stats(b[~m])[0]
+        for b, m in zip(*(a.reshape(12, -1) for a in (boxes, bad)), strict=True)
+    ]
+    found = _clipped_mean(np.where(bad, np.nan, boxes), -1)
+    np.testing.assert_allclose(found.ravel(), expected, atol=1e-12)
