@@ -46,7 +46,9 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Let kernels call a function. Called from Python, it stays as it is."""
-    return register_jitable(**_OPTIONS)(function)
+    # Unless it is inlined, a process that compiles and one that loads the cache run different
+    # copies of it, whose sums differ in the last digit.
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 def record(**fields: Any) -> Any:
