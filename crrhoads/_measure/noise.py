@@ -53,12 +53,15 @@ def least_noise(samples: Array) -> float:
         return 0.0
     levels, counts = np.unique(values, return_counts=True)
     mode = levels[counts.argmax()]
-    above = values[values > mode] - mode
-    if len(above) < 5:
-        return 0.0
-    # The excess over the mode, at the median of the pixels above it, in a Gaussian's sigmas.
-    share = len(above) / len(values)
-    return float(np.median(above) / max(special.ndtri(share) - special.ndtri(share / 2), 0.6))
+
+    def sigma(tail: Array) -> float:
+        # The distance from the mode, at the median of the tail, in a Gaussian's sigmas.
+        share = len(tail) / len(values)
+        return float(np.median(tail) / max(special.ndtri(share) - special.ndtri(share / 2), 0.6))
+
+    # The upper tail may hold nothing but stars, so the lower one counts too if there is one.
+    tails = values[values > mode] - mode, mode - values[values < mode]
+    return min((sigma(tail) for tail in tails if len(tail) >= 5), default=0.0)
 
 
 def clipped_variance(samples: Array) -> tuple[Array, Array]:

@@ -136,6 +136,13 @@ def test_noise_finer_than_the_counts_is_not_flagged(method, noise, scale):
     assert mask.sum() <= 3
 
 
+def test_hits_are_found_where_only_stars_rise_over_the_commonest_count():
+    light, hits = star_grid(2.4, np.geomspace(150, 15_000, 64), 0.3)[0], np.s_[::24, ::24]
+    frame = np.rint(observe(light, sky=110) / 60)
+    frame[hits] += 12
+    assert crrhoads.cosmicray_rhoads(frame)[1][hits].mean() > 0.95
+
+
 @pytest.mark.parametrize("sky", [0.02, 0.3])
 def test_a_photon_starved_sky_is_not_flagged(sky):
     assert crrhoads.detect(blank((256, 256), sky=sky, readnoise=0)).crmask.sum() <= 5
