@@ -9,7 +9,7 @@ from ._api.detection import Detection, detect
 from ._api.joint import cosmicray_joint
 from ._api.record import VERSION
 from ._api.repair import repair
-from ._api.warning import CosmicRayWarning
+from ._api.warning import CosmicRayWarning, LightLossWarning
 from ._fits.batch import clean_files
 from ._plots.pictures import plot_detection
 from ._review.start import review
@@ -23,6 +23,7 @@ __all__ = [
     "Completeness",
     "CosmicRayWarning",
     "Detection",
+    "LightLossWarning",
     "Simulation",
     "clean_files",
     "completeness",

@@ -77,6 +77,12 @@ def weighted_median(values: Array, weights: Array) -> float:
     return float(values[order][np.searchsorted(total, total[-1] / 2)])
 
 
+def ring(radius: int, step: int = 1) -> Array:
+    """Return the offsets (rows, columns) around a square."""
+    square = np.mgrid[-radius : radius + 1 : step, -radius : radius + 1 : step].reshape(2, -1).T
+    return square[abs(square).max(1) == radius]
+
+
 def distinct(values: Array) -> Array:
     """Return the sorted distinct integers; several times quicker than `numpy.unique`."""
     values = np.sort(values, axis=None)

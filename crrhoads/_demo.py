@@ -17,7 +17,7 @@ from ._simulate.simulation import simulate
 def demo(directory: Path) -> str:
     """Save a picture in ``directory``, and return a report."""
     fwhm = 3.5
-    exposure = simulate(fwhm=fwhm, on_stars=0.15, seed=2)
+    exposure = simulate(fwhm=fwhm, hits=1200, seed=2)
     found, cleaned = detect(exposure.ccd), cosmicray_rhoads(exposure.ccd)
     directory.mkdir(parents=True, exist_ok=True)
     path = directory / "crrhoads-demo.png"

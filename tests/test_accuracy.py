@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scenes
+from helpers import aimed_hits
 
 import crrhoads
 
@@ -18,6 +19,7 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("name", SHAPES)
+@aimed_hits
 def test_hits_are_found_and_stars_keep_their_flux(name):
     profile, least, most = SHAPES[name]
     found, errors = [], []

@@ -12,6 +12,8 @@ pytestmark = [
     needs_frames,
     # The M51 and GMOS frames were resampled before they were published.
     pytest.mark.filterwarnings("ignore:Neighbouring pixels share"),
+    # Pixels beside the bad columns of the Nickel frames are flagged, which the audit notices.
+    pytest.mark.filterwarnings("ignore:.*lie beside dips"),
     # The first column of the M13 frame cuts one bright star.
     pytest.mark.filterwarnings(r"ignore:Events on bright sources were left in \(1\)"),
 ]

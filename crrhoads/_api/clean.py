@@ -135,9 +135,11 @@ def cosmicray_rhoads(
 
     Warns
     -----
+    LightLossWarning
+        If real light may have been removed.
     CosmicRayWarning
-        If events that may be real light were left in, the frame was resampled, the result
-        is implausible, or an argument has no effect.
+        If events that may be real light were left in, the frame was resampled, or an
+        argument has no effect.
 
     See Also
     --------

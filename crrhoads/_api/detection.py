@@ -82,7 +82,7 @@ class Detection:
         is what the repair removes; ``significance`` is that of its clearest pixel; and
         ``light`` is the most light beneath it, in units of the sky noise.
         """
-        outcome, labels = self._outcome, record.label_hits(self._outcome)
+        outcome, labels = self._outcome, self._outcome.labels()
         y, x = outcome.y, outcome.x
         sky, noise = outcome.sky_at(y, x)
         charge = outcome.values - outcome.fill

@@ -14,7 +14,7 @@ from . import conventions, record
 from .clean import package
 from .keywords import Keywords
 from .request import Request, parse_request
-from .warning import warn
+from .warning import warn, warn_of
 
 # These describe a frame and not the method, so each exposure may have its own.
 _FOR_EACH = ("gain", "readnoise", "satlevel", "inbkg", "invar")
@@ -81,8 +81,7 @@ def cosmicray_joint(
         settings = max((requests[n].options for n in group), key=lambda own: bool(own.kind))
         outcomes.update(zip(group, run_joint(members, settings), strict=True))
     for number, request in enumerate(requests):
-        for caution in cautions(outcomes[number], request.options):
-            warn(f"ccds[{number}]: {caution}")
+        warn_of(cautions(outcomes[number], request.options), f"ccds[{number}]: ")
         if verbose:
             log.info(record.describe(record.cards(outcomes[number], request.options)))
     return [

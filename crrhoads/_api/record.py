@@ -4,21 +4,13 @@ from collections.abc import Mapping, MutableMapping
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
 from astropy.io import fits
 
 from .._detect.options import Options
 from .._detect.outcome import Outcome
-from .._groups import connect
 
 VERSION = version("crrhoads")
 Cards = dict[str, tuple[Any, str]]
-
-
-def label_hits(outcome: Outcome) -> np.ndarray:
-    """Return the number of each flagged pixel's hit; pixels that touch share one."""
-    stride = outcome.frame.data.shape[1] + 2
-    return connect(outcome.y * stride + outcome.x, stride)
 
 
 def cards(outcome: Outcome, options: Options, factor: float = 1.0) -> Cards:
@@ -39,7 +31,7 @@ def cards(outcome: Outcome, options: Options, factor: float = 1.0) -> Cards:
         "CRNOISE": (noise, "Median sky noise in data units"),
         "CRFILL": (options.cleantype or "default", "How hits were replaced"),
         "CRNITER": (outcome.iterations, "Iterations made"),
-        "CRNHITS": (int(label_hits(outcome).max(initial=-1)) + 1, "Hits found"),
+        "CRNHITS": (outcome.count, "Hits found"),
         "CRNPIX": (len(outcome.y), "Pixels flagged"),
         "CRNDOUBT": (len(outcome.doubtful), "Doubtful events left in"),
         "CRFALSE": (outcome.expected_false_alarms, "Sky pixels expected to be flagged"),

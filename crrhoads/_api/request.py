@@ -20,7 +20,7 @@ from .camera import Conversion, parse_camera
 from .frametype import implied_kind
 from .optics import with_optics
 from .options import parse_options
-from .warning import warn
+from .warning import warn, warn_of
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,7 @@ class Request:
     def run(self) -> Outcome:
         """Find the hits, and warn of any doubt about them."""
         outcome = run(self.frame, self.camera, self.options)
-        for caution in cautions(outcome, self.options):
-            warn(caution)
+        warn_of(cautions(outcome, self.options))
         return outcome
 
 

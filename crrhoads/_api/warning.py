@@ -1,10 +1,12 @@
-"""The package's warning."""
+"""The package's warnings."""
 
 import inspect
 import warnings
+from collections.abc import Iterable
 
 from astropy.utils.exceptions import AstropyUserWarning
 
+from .._detect.hits import Caution
 from .._locks import warning_filters
 
 
@@ -12,6 +14,22 @@ class CosmicRayWarning(AstropyUserWarning):
     """A frame was cleaned, but the result or an argument deserves a second look."""
 
     __module__ = "crrhoads"
+
+
+class LightLossWarning(CosmicRayWarning):
+    """
+    Real light may have been removed, at the positions that the message gives.
+
+    A pipeline can make this an error, with ``warnings.simplefilter("error", LightLossWarning)``.
+    """
+
+    __module__ = "crrhoads"
+
+
+def warn_of(cautions: Iterable[Caution], prefix: str = "") -> None:
+    """Give a warning for each doubt about a result."""
+    for caution in cautions:
+        warn(f"{prefix}{caution}", LightLossWarning if caution.losses else CosmicRayWarning)
 
 
 def warn(message: str, category: type[Warning] = CosmicRayWarning) -> None:

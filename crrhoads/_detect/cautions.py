@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 
 from .. import theory
+from .audit import greatest
+from .hits import Caution
 from .options import Options
 from .outcome import Outcome
 
@@ -14,24 +16,25 @@ _TOO_WIDE = 1.2
 _IMPLAUSIBLE_SHARE = 0.15
 
 
-def cautions(outcome: Outcome, options: Options) -> Iterator[str]:
+def cautions(outcome: Outcome, options: Options) -> Iterator[Caution]:
     """Yield a message for each doubt."""
     yield from outcome.cautions
     if not outcome.iterations:
         return
     if outcome.search.model.kind != "dark":
-        yield from _about_the_psf(outcome, options)
+        yield from map(Caution, _about_the_psf(outcome, options))
     if outcome.search.exposure.residual.sky.correlated:
-        yield (
+        yield Caution(
             "Neighbouring pixels share their noise, so the frame seems to have been resampled. "
             "Hits that were blurred with it are left in. Clean the original exposures instead."
         )
     usable = sum(search.exposure.usable for search in outcome.searches)
     if len(outcome.y) > _IMPLAUSIBLE_SHARE * usable + 2 * outcome.expected_false_alarms:
-        yield (
+        yield Caution(
             f"{len(outcome.y) / usable:.0%} of the pixels were flagged, which is implausible for "
             "cosmic rays, so real light may be lost. Check psffwhm and invar, and mask any bad "
-            "regions."
+            "regions.",
+            greatest(outcome.y, outcome.x, outcome.values - outcome.fill),
         )
 
 

@@ -1,15 +1,15 @@
-"""The default method: every tile is cleaned, and the result is audited."""
+"""The default method: every tile is cleaned, and again if the PSF proves wrong."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import among, in_parallel
+from .._arrays import Array, among, in_parallel
 from .._measure.pixels import tiles
-from .audit import audited
 from .hits import Doubts, Events, Found, Hits
 from .light import UNREMARKABLE
 from .search import Search
+from .second_try import checked
 from .settings import LONE_RIM, new_settings, settings_by_psf
 from .tiles import clean_tile, fill_plane
 from .tracks import diffuse_ends
@@ -17,7 +17,7 @@ from .tracks import diffuse_ends
 
 def find(search: Search, k: float) -> Found:
     """Return the hits at the threshold ``k``."""
-    return audited(_sweep(search, k), lambda model: _sweep(replace(search, model=model), k))
+    return checked(_sweep(search, k), lambda model: _sweep(replace(search, model=model), k))
 
 
 def _sweep(search: Search, k: float) -> Events:
@@ -45,6 +45,13 @@ def _with_ends(events: Events, k: float) -> Events:
     others = found.hits[~among(events.index, ends.y * events.stride + ends.x)]
     hits = Hits.join([others, ends]).distinct(residual.shape[1])
     return Events(replace(found, hits=hits))
+
+
+def fill(search: Search, k: float, y: Array, x: Array) -> tuple[Array, Array]:
+    """Return the model's light and its error at some pixels, whose own values are not used."""
+    filled, width = fill_plane(search, k, y, x), search.exposure.residual.shape[1]
+    order = np.searchsorted(filled.y * width + filled.x, y * width + x)
+    return filled.fill[order], filled.error[order]
 
 
 def false_alarm_rate(search: Search, k: float) -> float:

@@ -1,6 +1,6 @@
 """What a method returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,6 +51,25 @@ class Doubts(Batch):
 
 
 @dataclass(frozen=True)
+class Caution:
+    """Something that a user should be told about a result."""
+
+    text: str
+    # If real light may have been removed, the (row, column) of the likeliest places.
+    losses: tuple[tuple[int, int], ...] = ()
+
+    def moved(self, step: int, top: int, left: int) -> "Caution":
+        """Return it for a frame in which this plane's pixels are ``step`` apart."""
+        return replace(
+            self, losses=tuple((y * step + top, x * step + left) for y, x in self.losses)
+        )
+
+    def __str__(self) -> str:
+        places = ", ".join(f"({x}, {y})" for y, x in self.losses)
+        return f"{self.text} Look at (x, y) = {places}, counted from 0." if places else self.text
+
+
+@dataclass(frozen=True)
 class Found:
     """The result for one plane, with the search that gave it in the end."""
 
@@ -58,7 +77,7 @@ class Found:
     hits: Hits
     doubtful: Doubts
     rounds: int
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
 
 
 class Events:

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array
+from .._groups import connect
 from .._measure.frame import Frame
 from .._measure.mesh import Window
-from .hits import Doubts
+from .hits import Caution, Doubts
 from .search import Search
 
 
@@ -37,7 +38,7 @@ class Outcome:
     iterations: int
     expected_false_alarms: float
     # What the search itself has to warn of.
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
     # From joint cleaning: how many other exposures helped, and which flagged pixels are hot.
     references: int = 0
     hot: Array | None = None
@@ -56,6 +57,16 @@ class Outcome:
     def fwhm(self) -> float:
         """The minor-axis FWHM that was used, in the frame's pixels."""
         return self.step * self.search.model.psf.sharpest.fwhm
+
+    def labels(self) -> Array:
+        """Return the number of each flagged pixel's hit; pixels that touch share one."""
+        stride = self.frame.data.shape[1] + 2
+        return connect(self.y * stride + self.x, stride)
+
+    @property
+    def count(self) -> int:
+        """The number of hits."""
+        return int(self.labels().max(initial=-1)) + 1
 
     def mask(self) -> Array:
         """Return the flagged pixels as an image."""

@@ -6,7 +6,7 @@ from .._arrays import CACHE_PIXELS, Array, in_pieces
 from .fills import NEIGHBOUR_FILLS, from_neighbours
 from .outcome import Outcome
 from .patches import deepen
-from .tiles import fill_plane
+from .run import METHODS
 
 CLEANTYPES = ("background", "none", *NEIGHBOUR_FILLS)
 
@@ -37,9 +37,8 @@ def fill_pixels(outcome: Outcome, y: Array, x: Array) -> tuple[Array, Array]:
         if not search.possible or not len(rows):
             error[rows] *= not residual.sky.blank
             continue
-        filled, width = fill_plane(search, outcome.sigclip, j, i), residual.shape[1]
-        order = np.searchsorted(filled.y * width + filled.x, j * width + i)
-        light, doubt = deepen(residual, j, i, filled.fill[order], filled.error[order])
+        filled = METHODS["extended"].fill(search, outcome.sigclip, j, i)
+        light, doubt = deepen(residual, j, i, *filled)
         fill[rows] += light * residual.scale
         error[rows] = doubt * residual.scale
     return fill, error

@@ -9,7 +9,8 @@ from scipy import optimize
 from .._measure.frame import Camera, Frame
 from .._measure.mosaic import is_mosaic
 from . import extended, paper
-from .hits import Doubts, Found, Hits
+from .audit import audited
+from .hits import Caution, Doubts, Found, Hits
 from .options import Options
 from .outcome import Outcome, planes
 from .search import Search, prepare
@@ -21,7 +22,8 @@ _THRESHOLDS = (2.0, 30.0)
 
 def run(frame: Frame, camera: Camera, options: Options) -> Outcome:
     """Find the hits in a frame."""
-    return search_planes(frame, prepare_planes(frame, camera, options))
+    searches = prepare_planes(frame, camera, options)
+    return search_planes(frame, searches, audit=options.method != "paper")
 
 
 def prepare_planes(frame: Frame, camera: Camera, options: Options) -> list[Search]:
@@ -35,8 +37,8 @@ def prepare_planes(frame: Frame, camera: Camera, options: Options) -> list[Searc
     return [prepare(frame.part(window), camera, options) for window in planes(4)]
 
 
-def search_planes(frame: Frame, searches: Sequence[Search]) -> Outcome:
-    """Search a frame that has been measured."""
+def search_planes(frame: Frame, searches: Sequence[Search], *, audit: bool = False) -> Outcome:
+    """Search a frame that has been measured, and perhaps ``audit`` the result."""
     options = searches[0].options
     method, step = METHODS[options.method], 1 if len(searches) == 1 else 2
 
@@ -46,9 +48,11 @@ def search_planes(frame: Frame, searches: Sequence[Search]) -> Outcome:
 
     k = options.sigclip if options.false_alarms is None else _solve(expected, options.false_alarms)
     hits, doubts, results = [], [], []
+    cautions: list[Caution] = []
     for search, (rows, columns) in zip(searches, planes(len(searches)), strict=True):
         with np.errstate(all="ignore"):
             found = method.find(search, k) if search.possible and options.niter != 0 else None
+            found = audited(found) if found and audit else found
         found = found or Found(search, Hits.none(), Doubts.none(), 0)
         residual, own, doubtful = search.exposure.residual, found.hits, found.doubtful
         fill = residual.background(own.y, own.x) + own.fill.astype(float) * residual.scale
@@ -57,6 +61,7 @@ def search_planes(frame: Frame, searches: Sequence[Search]) -> Outcome:
         y, x = doubtful.y * step + rows.start, doubtful.x * step + columns.start
         doubts.append(Doubts(y, x, doubtful.charge.astype(float) * residual.scale, doubtful.chance))
         results.append(found)
+        cautions += (one.moved(step, rows.start, columns.start) for one in found.cautions)
     joined = hits[0] if step == 1 else Hits.join(hits).distinct(frame.data.shape[1])
     return Outcome(
         **vars(joined),
@@ -67,7 +72,7 @@ def search_planes(frame: Frame, searches: Sequence[Search]) -> Outcome:
         sigclip=k,
         iterations=max(found.rounds for found in results),
         expected_false_alarms=expected(k) if options.niter != 0 else 0.0,
-        cautions=tuple(dict.fromkeys(text for found in results for text in found.cautions)),
+        cautions=tuple({caution.text: caution for caution in cautions}.values()),
     )
 
 

@@ -1,5 +1,5 @@
 """
-The audit of a result. A hit's charge does not depend on the light beneath it.
+A check on the fitted PSF. A hit's charge does not depend on the light beneath it.
 
 So if what was removed grows with the sources, the model of the light is wrong. That hits merely
 fall on sources proves nothing.
@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._measure.psf import Psf
-from .hits import Doubts, Events, Found
+from .hits import Caution, Doubts, Events, Found
 from .models import LightModel
 
 # A trend counts from this many sigma, which chance gives in one frame of 5,000.
@@ -26,7 +26,7 @@ _LIT, _BENEATH = 10.0, 0.1
 _SKY_HITS, _OUTSIZED = 20, 5.0
 
 
-def audited(events: Events, again: Callable[[LightModel], Events]) -> Found:
+def checked(events: Events, again: Callable[[LightModel], Events]) -> Found:
     """Return the result if it passes, or else a second try, less any flags that fail again."""
     model = events.found.search.model
     if model.kind == "dark" or not len(events.labels):
@@ -96,7 +96,7 @@ def _without(events: Events, guilty: Array) -> Found:
         found,
         hits=found.hits[~withdrawn],
         doubtful=Doubts.join([found.doubtful, doubts]),
-        cautions=(*found.cautions, caution),
+        cautions=(*found.cautions, Caution(caution)),
     )
 
 

@@ -10,7 +10,6 @@ from astropy import units as u
 from astropy.table import Table, vstack
 from astropy.wcs import WCS
 
-from .._api import record
 from .._api.detection import as_detection
 from .._detect.outcome import Outcome
 from .drafts import atomically
@@ -42,7 +41,7 @@ def listing(exposure: Exposure, outcome: Outcome, wcs: WCS | None) -> Listing:
     """List a frame's events, in the pixels of its whole image."""
     found = as_detection(exposure.request, outcome)
     hits, doubtful = found.events, found.doubtful
-    labels, reach = record.label_hits(outcome), np.zeros(len(hits) + len(doubtful))
+    labels, reach = outcome.labels(), np.zeros(len(hits) + len(doubtful))
     offsets = outcome.x - hits["x"].data[labels], outcome.y - hits["y"].data[labels]
     np.fmax.at(reach, labels, np.hypot(*offsets))
 

@@ -128,7 +128,7 @@ class Job:
             }
         self._show(exposure, outcome)
         fills = None if options.cleantype == "none" else replacements(outcome, options.cleantype)
-        return Repair(outcome.y, outcome.x, fills, cards, tuple(cautions(found, options)))
+        return Repair(outcome.y, outcome.x, fills, cards, tuple(map(str, cautions(found, options))))
 
     def _show(self, exposure: Exposure, outcome: Outcome) -> None:
         """List and draw a frame if that is asked, or if an earlier run's would go stale."""

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.wcs import WCS
 
 from .._arrays import Array, among
-from .._detect.hits import Doubts, Hits
+from .._detect.hits import Caution, Doubts, Hits
 from .._detect.options import Options
 from .._detect.outcome import Outcome
 from .._detect.repair import fill_pixels
@@ -28,11 +28,11 @@ from .view import Plane, View, make_view
 
 # An exposure is predicted from at most this many others, out of at most this many that are tried.
 _REFERENCES, _TRIED = 3, 6
-_UNREGISTERED = (
+_UNREGISTERED = Caution(
     "This exposure could not be registered with any other, so it was cleaned alone. Check that "
     "they show the same field, and that any WCS is right."
 )
-_DOUBTED = (
+_DOUBTED = Caution(
     "What would be removed from some bright sources grows with their light, so it may be part of "
     "them. The other exposures did not settle this, and those events got the single-frame result: "
     "hits may remain there, or light be lost. Give psfk or satlevel, and inspect those sources."

@@ -6,7 +6,6 @@ from enum import IntEnum
 import numpy as np
 from scipy import ndimage
 
-from .._api import record
 from .._api.detection import as_detection
 from .._arrays import Array
 from .._detect.outcome import Outcome
@@ -59,7 +58,7 @@ class Sheet:
         self.before = outcome.frame.data
         self.after, self.marks = self.before.copy(), np.zeros(self.before.shape, np.uint8)
         self._found = outcome.y * self.before.shape[1] + outcome.x
-        self._labels = record.label_hits(outcome)
+        self._labels = outcome.labels()
         self._history: list[Changes] = []
         self.events = self._events()
         self._refresh(own, np.array([0, 0]), np.array(self.before.shape))

@@ -5,7 +5,7 @@ from astropy import units as u
 from astropy.io import fits
 from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty, VarianceUncertainty
 from astropy.wcs import WCS
-from helpers import SKY, blank, observe, star_grid
+from helpers import SKY, aimed_hits, blank, observe, star_grid
 from photutils.aperture import CircularAperture, aperture_photometry
 
 import crrhoads
@@ -139,6 +139,7 @@ def test_add_keyword(keyword, added):
 @pytest.mark.filterwarnings(
     "ignore:Keyword name '(ccd|create|gain|subtract)_"
 )  # ccdproc's own cards
+@aimed_hits
 def test_a_whole_reduction_keeps_the_flux_of_hit_stars(tmp_path):
     light, y, x = star_grid(4, np.geomspace(2000, 30_000, 16), 0.3, columns=4)
     gain, bias = 2 * u.electron / u.adu, CCDData(np.full(light.shape, 1000.0), unit="electron")

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import SIGMA, SKY, allow_sharp, blank, box_sums, observe, star_grid
+from helpers import SIGMA, SKY, aimed_hits, allow_sharp, blank, box_sums, observe, star_grid
 from scipy import ndimage, stats
 
 import crrhoads
@@ -65,6 +65,7 @@ def test_the_false_alarm_rate_is_true(sky, camera, method):
 
 
 @pytest.mark.parametrize(("fwhm", "beta"), [(3.5, 3), (4, None), (6, 3)])
+@aimed_hits
 def test_fills_have_honest_errors(fwhm, beta):
     exposure = crrhoads.simulate((900, 900), fwhm=fwhm, beta=beta, on_stars=1, stars=350, seed=8)
     cleaned = crrhoads.cosmicray_rhoads(exposure.ccd)
@@ -79,6 +80,7 @@ def test_fills_have_honest_errors(fwhm, beta):
 
 @pytest.mark.parametrize("wings", [0.001, 0.3])
 @pytest.mark.parametrize("size", [(1, 1), (1, 2), (2, 2), (1, 9)])
+@aimed_hits
 def test_a_hit_star_keeps_its_flux_and_centroid(size, wings):
     light, y, x = star_grid(3.5, np.geomspace(1500, 40_000, 24), wings)
     frame = observe(light)

@@ -27,7 +27,15 @@ SHAPES = {
 SHARP = ("one pixel wide", "undersampled rings", "doughnut")
 
 
-@pytest.mark.parametrize("name", SHAPES)
+# A few pixels of undersampled rings are flagged, which the audit notices.
+RINGS = pytest.param(
+    "undersampled rings", marks=pytest.mark.filterwarnings("ignore:.*lie on sources")
+)
+
+
+@pytest.mark.parametrize(
+    "name", [RINGS if name == "undersampled rings" else name for name in SHAPES]
+)
 def test_stars_are_kept_and_hits_between_them_are_found(name):
     for seed in range(3):
         field = scenes.field(SHAPES[name], seed, count=8, fluxes=(2e4, 2e6), struck=0, on_sky=1)
@@ -117,7 +125,12 @@ def test_the_audit_withdraws_flags_that_follow_the_stars(monkeypatch):
         cleaned, mask = crrhoads.cosmicray_rhoads(field.frame)
     assert np.mean(field.flux_errors(cleaned) > 0.02) < 0.05
     assert field.found(mask) > 0.95
-    monkeypatch.setattr("crrhoads._detect.extended.audited", lambda events, _: events.found)
+    monkeypatch.setattr("crrhoads._detect.extended.checked", lambda events, _: events.found)
+    # The audit, which knows nothing of the PSF, does as well on its own.
+    with pytest.warns(crrhoads.CosmicRayWarning, match="grow with the sources"):
+        cleaned = crrhoads.cosmicray_rhoads(field.frame)[0]
+    assert np.mean(field.flux_errors(cleaned) > 0.02) < 0.05
+    monkeypatch.setattr("crrhoads._detect.run.audited", lambda found: found)
     assert np.mean(field.flux_errors(crrhoads.cosmicray_rhoads(field.frame)[0]) > 0.02) > 0.5
 
 

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData, VarianceUncertainty
-from helpers import FRAMES, needs_frames
+from helpers import FRAMES, aimed_hits, needs_frames
 from joint.stacks import CAMERA, Shot, alone, stack, together
 
 import crrhoads
 from crrhoads import CosmicRayWarning, cosmicray_joint
 from crrhoads._cli import main
-from crrhoads._detect import audit
+from crrhoads._detect import second_try
 from crrhoads._joint import run
 
 
@@ -51,6 +51,7 @@ def test_the_result_does_not_depend_on_workers_or_units(pair):
         assert np.sum(one.mask != other.mask) <= 2
 
 
+@aimed_hits
 def test_bad_pixels_stay_and_do_not_spread_to_the_other(pair):
     ccds = [one.ccd for one in pair]
     ccds[1].data[100:140, 60:200], ccds[1].data[:, 230] = np.nan, np.inf
@@ -65,6 +66,7 @@ def test_bad_pixels_stay_and_do_not_spread_to_the_other(pair):
 
 
 @pytest.mark.parametrize("headers", [True, False])
+@aimed_hits
 def test_another_field_is_cleaned_alone_with_a_warning(headers):
     exposures = stack([Shot(), Shot(shift=7)], headers=headers) + stack(
         [Shot()], 5, headers=headers
@@ -79,7 +81,7 @@ def test_another_field_is_cleaned_alone_with_a_warning(headers):
 def convict(monkeypatch, jointly):
     """Make the audit of one of the two searches doubt every event."""
     monkeypatch.setattr(
-        audit,
+        second_try,
         "_follow_the_sources",
         lambda events: np.full(
             len(events.charge), (events.found.search.model.guide is not None) == jointly

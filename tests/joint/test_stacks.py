@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import allow_sharp
+from helpers import aimed_hits, allow_sharp
 from joint.stacks import Exposure, Shot, alone, long_slit, stack, together, total
 from scenes import peaked, ringed, turned
 
@@ -40,6 +40,7 @@ STACKS = {
 
 
 @pytest.mark.parametrize("name", STACKS)
+@aimed_hits
 def test_together_is_better_than_alone(name):
     make, found, wrong = STACKS[name]
     exposures = make()
@@ -96,6 +97,7 @@ def test_what_changes_on_the_sky_survives(shots, kind):
     assert np.max(np.abs(losses)) < 0.02
 
 
+@aimed_hits
 def test_beyond_the_overlap_is_the_single_frame_result():
     exposures = stack([Shot(), Shot(shift=130)], stars=200)
     joint, single = together(exposures)[0], alone(exposures[:1])[0]

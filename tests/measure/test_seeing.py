@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import allow_sharp, blank, observe, star_grid
+from helpers import aimed_hits, allow_sharp, blank, observe, star_grid
 from scipy import ndimage
 
 import crrhoads
@@ -32,6 +32,7 @@ def test_with_more_hits_than_stars(fwhm, beta):
     ],
     ids=["trailed", "crowded", "saturated", "faint", "all hit"],
 )
+@aimed_hits
 def test_hard_fields(scene):
     check(crrhoads.simulate(fwhm=4, seed=4, **scene).ccd, 4)
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from astropy.nddata import CCDData
+from helpers import aimed_hits
 
 import crrhoads
 from tests.spectra import spectrographs as draw
@@ -134,6 +135,7 @@ def aimed():
     return Scene.of(light, hits)
 
 
+@aimed_hits
 def test_the_extracted_spectrum_has_no_spike_or_dip():
     case, aperture = aimed(), abs(PLACE - TRACE) < 5
     noise = np.sqrt((case.noise**2 * aperture).sum(0))
@@ -148,6 +150,7 @@ def test_the_extracted_spectrum_has_no_spike_or_dip():
     assert abs(after[before > 20].mean()) < 1.9
 
 
+@aimed_hits
 def test_the_uncertainty_of_a_fill_is_honest():
     case = aimed()
     result = crrhoads.cosmicray_rhoads(CCDData(case.frame, unit="electron"), readnoise=4)

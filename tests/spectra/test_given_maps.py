@@ -43,6 +43,8 @@ ROUGH = {
 }
 
 
+# A running median of the frame is raised by each hit, which leaves dips beside it.
+@pytest.mark.filterwarnings("ignore:.*lie beside dips")
 @pytest.mark.parametrize("model", ROUGH)
 def test_a_rough_sky_model_does_no_harm(model):
     case = scene("long slit")

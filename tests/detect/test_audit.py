@@ -1,0 +1,89 @@
+"""The audit, shown masks that are known to be right or wrong."""
+
+import numpy as np
+import pytest
+from helpers import SIGMA, SKY, blank, observe, star_grid
+
+import crrhoads
+from crrhoads._detect import extended
+from crrhoads._detect.hits import Caution, Doubts, Found, Hits
+
+
+@pytest.fixture
+def audit(monkeypatch):
+    """Return a function that cleans a frame as if the method had flagged some mask."""
+
+    def detect(frame, mask, fill=SKY, **options):
+        def find(search, k):
+            (y, x), residual = np.nonzero(mask), search.exposure.residual
+            light = (np.broadcast_to(fill, mask.shape)[mask] - SKY) / residual.scale
+            return Found(search, Hits(y, x, light, 0 * light + 1, 0 * light + 9), Doubts.none(), 1)
+
+        monkeypatch.setattr(extended, "find", find)
+        return crrhoads.detect(frame, **options)
+
+    return detect
+
+
+@pytest.mark.parametrize("scene", [{}, {"stars": 8000}, {"kind": "spectrum"}, {"hits": 8000}])
+def test_the_true_hits_pass(audit, scene):
+    for seed in range(3):
+        made = crrhoads.simulate(**{"hits": 1500, "sky": SKY, "seed": seed} | scene)
+        mask = made.hits > 2 * made.noise
+        np.testing.assert_array_equal(audit(made.ccd.data, mask, made.truth).crmask, mask)
+
+
+def shaved(peaks, loss):
+    light, y, x = star_grid(3.5, peaks, border=100)
+    mask = np.zeros(light.shape, bool)
+    mask[y, x] = True
+    frame = observe(light)
+    return frame, mask, frame - loss(light), set(zip(x.tolist(), y.tolist(), strict=True))
+
+
+def test_flags_that_favour_stars_are_warned_of_with_their_places(audit):
+    frame, mask, fill, places = shaved(np.geomspace(3e3, 3e4, 16), lambda light: 500)
+    with pytest.warns(crrhoads.LightLossWarning, match="16 events lie on sources") as caught:
+        # Users aim their own trials at stars, so coincidence alone withdraws nothing.
+        np.testing.assert_array_equal(audit(frame, mask, fill).crmask, mask)
+    assert sum(f"({x}, {y})" in str(caught[0].message) for x, y in places) == 5
+
+
+def test_flags_that_grow_with_the_stars_are_withdrawn(audit):
+    frame, mask, fill, places = shaved(np.geomspace(3e3, 3e4, 32), lambda light: light / 5)
+    with pytest.warns(crrhoads.CosmicRayWarning, match="32 events were left in") as caught:
+        found = audit(frame, mask, fill)
+    assert not found.crmask.any()
+    assert set(found.doubtful.iterrows("x", "y")) == places
+    assert [one.category for one in caught] == [crrhoads.CosmicRayWarning]
+
+
+@pytest.mark.parametrize(("count", "kept"), [(24, False), (160, True)])
+def test_whole_sources_of_one_shape_are_noticed(audit, count, kept):
+    light = star_grid(2.5, np.geomspace(1500, 9000, count))[0]
+    with pytest.warns(crrhoads.CosmicRayWarning, match="repeat in shape" if kept else "one shape"):
+        assert audit(observe(light), light > 2 * SIGMA).crmask.any() != kept
+
+
+def test_a_dark_is_not_audited(audit):
+    light = star_grid(2.5, np.geomspace(1500, 9000, 160))[0]
+    assert audit(observe(light), light > 2 * SIGMA, kind="dark").crmask.any()
+
+
+def test_the_bright_halves_of_dipoles_are_noticed(audit):
+    frame, mask = blank((300, 300)), np.zeros((300, 300), bool)
+    mask[20::50, 20::50] = True
+    frame += 1000 * (mask - 1.0 * np.roll(mask, 2, 0))
+    with pytest.warns(crrhoads.LightLossWarning, match="36 events lie beside dips"):
+        audit(frame, mask)
+
+
+def test_flags_confined_to_bright_light_are_noticed(audit):
+    light, mask = np.zeros((400, 400)), np.zeros((400, 400), bool)
+    light[:, 190:215], mask[10::20, 202] = 3000, True
+    with pytest.warns(crrhoads.LightLossWarning, match="20 events lie on bright light"):
+        audit(observe(light) + 2000 * mask, mask, SKY + light, kind="image")
+
+
+def test_places_in_one_colour_of_a_mosaic_are_given_in_the_frame():
+    assert "(21, 6)" in str(Caution("", ((3, 10),)).moved(2, 0, 1))
