@@ -60,6 +60,18 @@ class Exposure:
         return self.gain * self.residual.scale
 
 
+def measure_residual(
+    frame: Frame, camera: Camera, box_size: tuple[int, int] | None, *, as_published: bool
+) -> tuple[Residual, float, bool]:
+    """Return a frame with its sky and noise, its gain, and whether that is more than a guess."""
+    sky = measure_sky(frame, box_size, as_published=as_published)
+    gain, known = find_gain(Residual(frame, sky), camera)
+    residual = Residual(frame, sky, 1 / (gain * sky.typical_noise))
+    if not as_published:
+        residual = replace(residual, strips=noisy_strips(residual))
+    return residual, gain, known
+
+
 def measure(
     frame: Frame,
     camera: Camera,
@@ -69,12 +81,8 @@ def measure(
     as_published: bool,
 ) -> Exposure:
     """Measure a frame."""
-    sky = measure_sky(frame, box_size, as_published=as_published)
-    gain, known = find_gain(Residual(frame, sky), camera)
-    noise = gain * sky.typical_noise
-    residual = Residual(frame, sky, 1 / noise)
-    if not as_published:
-        residual = replace(residual, strips=noisy_strips(residual))
+    residual, gain, known = measure_residual(frame, camera, box_size, as_published=as_published)
+    sky, noise = residual.sky, gain * residual.scale
     objects, peaks = find_objects(residual, workers)
     level = camera.full_well
     if camera.satlevel is not None:

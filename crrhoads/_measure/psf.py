@@ -124,6 +124,11 @@ class Psf:
         """The recorded FWHM along the minor axis."""
         return float(self._chords.min())
 
+    @property
+    def area(self) -> float:
+        """A star's flux over its peak, in pixels."""
+        return float(self.table.sum()) / self.oversampling**2
+
     def with_fwhm(self, fwhm: float) -> "Psf":
         """Return the same shape at another width."""
         factor = np.sqrt((fwhm**2 + PIXEL) / (self.fwhm**2 + PIXEL))

@@ -1,0 +1,51 @@
+"""A few steps of training. These need torch, which ``tox -e training`` supplies."""
+
+import numpy as np
+import pytest
+
+torch = pytest.importorskip("torch")
+
+from crrhoads._detect.learned.network import Network, trained  # noqa: E402
+from training import train  # noqa: E402
+from training.batches import TrainingBatch, draw_batch  # noqa: E402
+from training.examples import make_example  # noqa: E402
+from training.model import TorchNetwork, initial_weights, open_batch, run_batch  # noqa: E402
+
+
+@pytest.fixture(scope="module")
+def pool():
+    with np.errstate(all="ignore"):
+        return [example for seed in range(12) if (example := make_example(seed))]
+
+
+def verdicts(network, example):
+    batch = TrainingBatch.whole(example)
+    peaks = (np.float32(part)[None] for part in (example.features, example.present, example.facts))
+    tile = open_batch(network, batch, network.summarise(*peaks))
+    tile.look_at(batch.index[:600])
+    rounds = tile.start_rounds()
+    assert all(rounds.advance(number) for number in (1, 2, 3))
+    return rounds.verdicts
+
+
+def test_numpy_and_torch_agree(pool):
+    example, weights = max(pool, key=lambda one: one.truth[:600, 0].sum()), trained().weights
+    with np.errstate(all="ignore"):
+        ours = verdicts(Network(weights), example)
+        theirs = verdicts(TorchNetwork(weights, torch.float32), example)
+    assert np.ptp(ours.odds) > 5
+    np.testing.assert_allclose(ours.odds, theirs.odds, atol=0.01)
+    assert np.max(abs(ours.light - theirs.light) / ours.error) < 0.01
+
+
+def test_the_same_seed_gives_the_same_weights_and_they_have_learnt(pool):
+    first, second = (train.train(steps=40, frames=50) for _ in range(2))
+    for name, values in first.items():
+        np.testing.assert_array_equal(values, second[name])
+    with np.errstate(all="ignore"):
+        batch = draw_batch(np.random.default_rng(0), pool, 24)
+        before, after = (
+            run_batch(TorchNetwork(weights), batch)[0].item()
+            for weights in (initial_weights(np.random.default_rng(0)), first)
+        )
+    assert after < 0.8 * before

@@ -1,0 +1,158 @@
+"""
+The charge, in electrons, that particles and hot pixels leave in a sensor.
+
+A particle frees charge along its path, and the charge spreads as it drifts to the pixels. The
+three sensors bracket real ones: ``python -m training.compare_hits`` sets them side by side.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, special
+
+from crrhoads._arrays import Array
+from crrhoads._simulate.scenery import add_stamp
+
+from .chance import Dice
+
+# A path is followed in steps of about this many pixels, for at most this many pixels.
+_STEP, _LONGEST = 0.35, 90
+_EDGES = np.arange(-3, 5, dtype="f4") - 0.5
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """The silicon. Lengths are in pixels."""
+
+    thickness: float
+    # Electrons freed along one pixel's length by a fast particle: about 80 to a micron.
+    ionisation: float
+    # The sigma of the charge cloud from the far side of the sensor.
+    diffusion: float
+    # The share of the charge that is freed where there is no field, and how far it wanders.
+    halo: float = 0.0
+    halo_sigma: float = 0.7
+    # The shares of the hits that are scattered electrons, and that are X-rays.
+    worms: float = 0.2
+    spots: float = 0.15
+
+
+def thin(dice: Dice) -> Sensor:
+    """Return a thinned CCD or a CMOS sensor."""
+    shares = {"worms": dice.uniform(0.05, 0.35), "spots": dice.uniform(0.05, 0.4)}
+    return Sensor(dice.scale(0.6, 4), dice.scale(300, 1500), dice.uniform(0.12, 0.6), **shares)
+
+
+def haloed(dice: Dice) -> Sensor:
+    """Return a back-illuminated CCD with a field-free layer, as Hubble's cameras have."""
+    halo = dice.scale(0.05, 0.5), dice.uniform(0.5, 0.95)
+    return Sensor(dice.scale(0.6, 1.6), dice.scale(600, 1600), dice.uniform(0.1, 0.4), *halo, 0.05)
+
+
+def thick(dice: Dice) -> Sensor:
+    """Return a deep-depleted or fully depleted CCD."""
+    shares = {"worms": dice.uniform(0.2, 0.55), "spots": dice.uniform(0.05, 0.3)}
+    return Sensor(dice.scale(4, 17), dice.scale(500, 1800), dice.uniform(0.3, 0.85), **shares)
+
+
+SENSORS = {thin: 0.36, haloed: 0.3, thick: 0.34}
+
+
+def tracks(dice: Dice, sensor: Sensor, places: Array, shape: tuple[int, ...]) -> Array:
+    """Return the charge of a particle through each of some places, given as rows of (y, x)."""
+    count, rng = len(places), dice.rng
+    kind = rng.random(count)
+    worm, spot = kind < sensor.worms, kind > 1 - sensor.spots
+    # An isotropic flux crosses a plane with the square of this cosine uniform.
+    cosine = np.sqrt(dice.uniform(1e-4, 1, count))
+    path = np.where(worm, rng.exponential(1.5 + 0.7 * sensor.thickness, count), 0)
+    path = np.minimum(np.where(worm, path + 0.5, sensor.thickness / cosine), _LONGEST)
+    length = path * np.where(worm, 0.8, np.sqrt(1 - cosine**2)) * ~spot
+    # Slow particles ionise more, and Landau's distribution has a long tail.
+    boost = np.exp(dice.normal(0.3, count) + rng.exponential(0.3, count) + 0.4 * worm)
+    charge = sensor.ionisation * boost * np.where(spot, dice.scale(0.15, 4, count), path)
+
+    steps = (length / _STEP).astype(int) + 2
+    owner, first = np.repeat(np.arange(count), steps), np.cumsum(steps) - steps
+    progress = (np.arange(len(owner)) - first[owner] + 0.5) / steps[owner]
+
+    def summed(values: Array) -> Array:
+        total = np.cumsum(values)
+        return total - total[first + steps // 2][owner]
+
+    curl = np.where(worm, dice.scale(0.08, 0.5, count), 0.004)[owner]
+    heading = dice.uniform(0, 7, count)[owner] + summed(dice.normal(curl))
+    at = summed(np.exp(1j * heading) * (length / steps)[owner])
+    at += (places[:, 1] + 1j * places[:, 0])[owner]
+    # A particle that crosses the sensor meets every depth. The others stay near one.
+    depth = np.where((worm | spot)[owner], rng.random(count)[owner], progress)
+    sigma = (0.04 + sensor.diffusion * np.sqrt(depth)).astype("f4")
+    lumps = rng.gamma(dice.scale(1, 6), size=len(owner)) * np.exp(rng.exponential(0.25, len(owner)))
+    lumps *= 1 + worm[owner] * 2 * progress**6
+    lumps *= (charge / np.bincount(owner, lumps))[owner]
+
+    def spread(position: Array, size: int) -> tuple[Array, Array]:
+        pixel = np.rint(position)
+        edges = (_EDGES - (position - pixel).astype("f4")[:, None]) / sigma[:, None]
+        return (pixel.astype(int)[:, None] + np.arange(-3, 4)) % size, np.diff(special.ndtr(edges))
+
+    (rows, down), (columns, across) = spread(at.imag, shape[0]), spread(at.real, shape[1])
+    index = rows[:, :, None] * shape[1] + columns[:, None]
+    shares = (lumps[:, None] * down)[:, :, None] * across[:, None]
+    image = np.bincount(index.ravel(), shares.ravel(), np.prod(shape)).reshape(shape)
+    if not sensor.halo:
+        return image
+    near, far = (ndimage.gaussian_filter(image, n * sensor.halo_sigma) for n in (1, 2))
+    return image + sensor.halo * (0.85 * near + 0.15 * far - image)
+
+
+def _add_blobs(dice: Dice, charge: Array) -> None:
+    """Add the dense, round clouds of alpha particles, which their own repulsion flattens."""
+    steps = np.arange(-9, 10)
+    for _ in range(int(dice.scale(1, 25))):
+        v, u = dice.turned(steps[:, None] - dice.uniform(0, 1), steps - dice.uniform(0, 1))
+        r = np.hypot(v, u / dice.scale(1, 1.4)) / dice.uniform(1.1, 3.4)
+        blob = dice.scale(2e3, 6e4) * np.exp(-(r ** dice.uniform(2.8, 5)))
+        add_stamp(charge, blob, *dice.rng.integers(charge.shape))
+
+
+def _add_tails(dice: Dice, charge: Array) -> None:
+    """Add hits so great that the amplifier takes many pixels of the row to recover."""
+    for _ in range(dice.rng.integers(1, 4)):
+        y, x = dice.rng.integers(charge.shape)
+        peak, after = dice.scale(5e3, 6e4), np.arange(charge.shape[1] - x)
+        charge[y, x:] += peak * dice.scale(0.01, 0.2) * np.exp(-after / dice.scale(8, 130))
+        charge[y, x] += peak
+
+
+def strike(dice: Dice, light: Array) -> Array:
+    """Return all the charge that is not light. ``light`` is in units of the sky's noise."""
+    shape, charge = light.shape, np.zeros(light.shape)
+    if dice.has("no hits", 0.08):
+        return charge
+    rate = dice.scale(8e-3, 4e-2) if dice.has("heavy dose", 0.05) else dice.scale(1e-4, 6e-3)
+    count = dice.rng.poisson(rate * light.size)
+    places = dice.uniform(0, 1, (count, 2)) * shape
+    if dice.has("aimed", 0.35):
+        # Hits on sources are rare and hard, so training sees more of them than nature gives.
+        weight = np.where(light > 5, light.clip(0, 1000) ** 0.7, 1e-9).ravel().astype(float)
+        count = int(min(np.sum(light > 5) * dice.scale(1e-3, 1e-2), 80)) + 1
+        aimed = dice.rng.choice(light.size, count, p=weight / weight.sum())
+        aimed = np.transpose(np.divmod(aimed, shape[1])) + dice.normal(0.6, (count, 2))
+        places = dice.rng.permutation(np.vstack([places, aimed]))
+    # Particles of very different energies make one sensor look like two.
+    for part in np.array_split(places, 1 + dice.chance(0.35)):
+        sensor = dice.pick(SENSORS)(dice)
+        if len(part := part[: int(0.1 * light.size / (1 + sensor.thickness))]):
+            charge += tracks(dice, sensor, part, shape)
+    if dice.has("blobs", 0.13):
+        _add_blobs(dice, charge)
+    if dice.has("readout tails", 0.025):
+        _add_tails(dice, charge)
+    if dice.has("hot pixels", 0.35):
+        hot = dice.rng.integers(
+            light.size, size=int(light.size * dice.scale(1e-4, 8e-2 if dice.chance(0.3) else 1e-2))
+        )
+        heat = dice.scale(5, 200) / (1 - dice.rng.random(len(hot))) ** dice.uniform(0.7, 1.5)
+        charge.flat[hot] += np.minimum(heat, dice.scale(3e3, 5e4))
+    return charge * (dice.scale(0.15, 3) if dice.chance(0.4) else 1)
