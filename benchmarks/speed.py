@@ -145,18 +145,11 @@ def comparisons(paths: dict[str, Path]) -> Iterator[Row]:
     """Yield the ratios for each frame."""
     for name, path in paths.items():
         one, two = (alone(against_the_peer, threads, path, threads) for threads in (1, 2))
-        # Amdahl's law.
-        serial = float(np.clip(2 * two[0] / one[0] - 1, 0, 1))
         yield {
             "Frame": name,
             "Times as fast, one thread each": f"{one[1] / one[0]:.0f}×",
             "Times as fast, two threads each": f"{two[1] / two[0]:.0f}×",
             "Our gain from two threads": f"{one[0] / two[0]:.2f}×",
-            "Serial share": f"{serial:.0%}",
-            **{
-                f"Gain implied for {cores} cores": f"{1 / (serial + (1 - serial) / cores):.1f}×"
-                for cores in (8, 32)
-            },
         }
 
 
