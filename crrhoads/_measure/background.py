@@ -1,6 +1,8 @@
-"""The sky level, from photutils."""
+"""The sky level, from astropy.utils import minversion
+from photutils."""
 
 import numpy as np
+from astropy.utils import minversion
 from photutils.background import Background2D
 from scipy import ndimage
 
@@ -10,6 +12,8 @@ from .mesh import Boxes, Mesh
 
 # The usual clipping of photutils: at 3 sigma about the median, five times.
 _CLIP, _ITERATIONS = 3.0, 5
+# photutils 3 renamed this argument.
+_RMS_ESTIMATOR = "bkg_rms_estimator" if minversion("photutils", "3") else "bkgrms_estimator"
 
 
 def _clipped_mean(data: Array, axis: int) -> Array:
@@ -54,7 +58,7 @@ def measure_background(samples: Array, boxes: Boxes) -> Mesh:
             sigma_clip=None,
             bkg_estimator=_clipped_mean,
             # The noise is measured elsewhere.
-            bkg_rms_estimator=lambda data, axis: np.ones(data.shape[:axis]),
+            **{_RMS_ESTIMATOR: lambda data, axis: np.ones(data.shape[:axis])},
         ).background_mesh
     return Mesh(_without_stars(mesh.astype(float)) * scale + offset, boxes.shape, extrapolate=True)
 
