@@ -32,10 +32,12 @@ def padding_value(corners: Array) -> float | None:
         return None
     value = float(np.median(corners[0][flat]))
     count = (corners == value).sum(0)
-    # Padding fills whole blocks. A value that noise favours fills only part of many.
+    # Padding fills whole blocks. A value that noise favours fills only part of many,
+    # and leaves few untouched.
     others = corners[0][count == 0]
     noisy = np.unique(others[:1000]).size > 10
-    return value if noisy and np.sum(count == 4) > 2 * np.sum((count > 0) & (count < 4)) else None
+    partial = np.sum((count > 0) & (count < 4))
+    return value if noisy and min(np.sum(count == 4), len(others)) > 2 * partial else None
 
 
 def least_noise(samples: Array) -> float:

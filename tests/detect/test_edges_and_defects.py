@@ -136,9 +136,11 @@ def test_noise_finer_than_the_counts_is_not_flagged(method, noise, scale):
     assert mask.sum() <= 3
 
 
-def test_stars_do_not_set_the_least_noise_of_a_sky_of_one_count():
-    counts = np.repeat([1.0, 2.0, 40.0], [40, 900, 60])
-    assert least_noise(counts) == pytest.approx(1 / 0.6)
+def test_hits_are_found_where_only_stars_rise_over_the_commonest_count():
+    light, hits = star_grid(2.4, np.geomspace(150, 15_000, 64), 0.3)[0], np.s_[::24, ::24]
+    frame = np.rint(observe(light, sky=110) / 60)
+    frame[hits] += 12
+    assert crrhoads.cosmicray_rhoads(frame)[1][hits].mean() > 0.95
 
 
 @pytest.mark.parametrize("sky", [0.02, 0.3])
