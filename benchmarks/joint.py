@@ -8,7 +8,7 @@ import sys
 import time
 import tracemalloc
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,131 +18,139 @@ from astropy.nddata import CCDData
 from scipy import ndimage
 
 import crrhoads
+from training.simulator import hits, optics, subjects
+from training.simulator.chance import Dice
+from training.simulator.spectra import SPECTRA
 
 from .tables import save
 
-SEEDS, SKY, CAMERA, REACH = (0, 1, 2), 200.0, {"gain": 1, "readnoise": 5}, 16
-# The FWHM of each exposure.
-STACKS = {
-    "Two, FWHM 3 and 3": (3.0, 3.0),
-    "Two, FWHM 2.2 and 4": (2.2, 4.0),
-    "Three, FWHM 2 to 5": (2.0, 2.8, 5.0),
-    "Two, FWHM 1.3": (1.3,) * 2,
-    "Four, FWHM 1.3": (1.3,) * 4,
-}
+STACKS, SIDE, READNOISE = 200, 192, 5
+# The edge of the simulator's sky, where it wraps around, is cut off.
+RIM = 12
+# A place has lost light from this many sigma.
+LOST = 10
+CAMERA = {"gain": 1, "readnoise": READNOISE}
 Row = dict[str, Any]
 Results = list[tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """A simulated frame, its dither, and its stars' rows and columns."""
+    """One frame of a stack, in electrons."""
 
-    made: crrhoads.Simulation
+    data: np.ndarray
+    unhit: np.ndarray
+    sigma: np.ndarray
+    # Its true offset in pixels, its sky level and its throughput.
     dither: np.ndarray
-    stars: np.ndarray
-    # Which of them are over 20 sigma high and within the frame, and which vary or move.
-    bright: np.ndarray
-    changing: np.ndarray
+    sky: float
+    throughput: float
 
 
-def draw(side: int, places: np.ndarray, fluxes: np.ndarray, fwhm: float) -> np.ndarray:
-    """Return Moffat stars with a beta of 3, each pixel the mean of nine points."""
-    light, width = np.zeros((side + 4 * REACH,) * 2), 2 * REACH + 1
-    steps = (np.arange(3 * width) + 0.5) / 3 - width / 2
-    for place, flux in zip(places, fluxes, strict=True):
-        top, left = np.floor(place).astype(int) + REACH
-        if min(top, left) >= 0 and max(top, left) + width <= len(light):
-            squared = (steps[:, None] - place[0] % 1) ** 2 + (steps - place[1] % 1) ** 2
-            star = ((1 + 1.04 * squared / fwhm**2) ** -3).reshape(width, 3, width, 3).sum((1, 3))
-            light[top : top + width, left : left + width] += flux * star / star.sum()
-    return light[2 * REACH : -2 * REACH, 2 * REACH : -2 * REACH]
-
-
-def observe(
-    fwhms: Sequence[float], seed: int, side: int = 800, stars: int = 2000, hits: int = 3000
-) -> list[Exposure]:
-    """Return dithered exposures. Of the stars, 4% each vary, move, or show in one exposure."""
-    rng, count = np.random.default_rng(seed), stars * side**2 // 10**6
-    places, kind = rng.uniform(0, side, (count, 2)), rng.integers(25, size=count)
-    fluxes = 600 * 300 ** (rng.random(count) ** 2) * min(fwhms) ** 2 / 2
-    drift, moment = rng.normal(0, 3, (count, 2)), rng.integers(len(fwhms), size=count)
-    exposures = []
-    for number, fwhm in enumerate(fwhms):
-        dither = rng.uniform(-10, 10, 2)
-        now = places + dither + number * drift * (kind == 0)[:, None]
-        flux = fluxes * np.where(kind == 1, rng.uniform(0.4, 1.6, count), 1)
-        flux *= (kind != 2) | (moment == number)
-        light = SKY + draw(side, now, flux, fwhm)
-        made = crrhoads.simulate(
-            light.shape, sky=light, stars=0, hits=hits, seed=99 * seed + number
-        )
-        inside = (abs(now - side / 2) < side / 2 - 8).all(1)
-        bright = inside & (flux / (1.7 * fwhm**2 + 0.8) > 20 * np.sqrt(SKY + 25))
-        exposures.append(Exposure(made, dither, now.round().astype(int), bright, kind < 3))
-    return exposures
+def random_stack(seed: int) -> tuple[str, list[Exposure]]:
+    """Return the kind and the exposures of a stack. The PSF changes, and some stars are new."""
+    dice = Dice([seed, *b"stack"], without=("no hits", "hot pixels", "painted hits"))
+    subject = dice.pick(
+        {
+            s: share
+            for s, share in (subjects.IMAGES | SPECTRA).items()
+            if s is not subjects.blank_sky
+        }
+    )
+    blur = (optics.spectrograph if subject in SPECTRA else dice.pick(optics.OPTICS))(dice)
+    fwhm, area = optics.measure(optics.normalised(blur(1)))
+    sky, fine = dice.scale(20, 3000), (optics.FINE * SIDE,) * 2
+    noise = np.sqrt(sky + READNOISE**2)
+    steady = subjects.Canvas(np.zeros(fine, "f4"), area, dice.scale(3e3, 6e4) / noise)
+    subject(dice, steady)
+    dithered, exposures = subject not in SPECTRA and dice.chance(0.7), []
+    for _ in range(dice.rng.integers(2, 9)):
+        steps = dice.rng.integers(-6 * optics.FINE, 6 * optics.FINE, 2) * dithered
+        canvas = subjects.Canvas(np.roll(steady.light, steps, (0, 1)), area, steady.brightest / 10)
+        if subject not in SPECTRA and dice.chance(0.3):
+            subjects.few_stars(dice, canvas)
+        psf, throughput = optics.normalised(blur(dice.scale(1, 1.5))), dice.uniform(0.7, 1)
+        sources = throughput * optics.focus(canvas.light, psf)[RIM:-RIM, RIM:-RIM]
+        light = sky + noise * sources
+        unhit = dice.rng.poisson(light) + dice.normal(READNOISE, light.shape)
+        data, sigma = unhit + hits.strike(dice, sources, noise), np.sqrt(light + READNOISE**2)
+        exposures.append(Exposure(data, unhit, sigma, steps / optics.FINE, sky, throughput))
+    sampling = "under" if fwhm < 2 else "over"
+    return "Spectra" if subject in SPECTRA else f"Images, FWHM {sampling} 2", exposures
 
 
 def jointly(exposures: list[Exposure]) -> Results:
-    """Clean bare arrays, which have to be registered by their stars."""
-    return crrhoads.cosmicray_joint([one.made.ccd.data for one in exposures], **CAMERA)
+    """Clean bare arrays, which have to be registered by their light."""
+    return crrhoads.cosmicray_joint([one.data for one in exposures], workers=1, **CAMERA)
 
 
 def singly(exposures: list[Exposure]) -> Results:
     """Clean each alone."""
-    return [crrhoads.cosmicray_rhoads(one.made.ccd.data, **CAMERA) for one in exposures]
+    return [crrhoads.cosmicray_rhoads(one.data, workers=1, **CAMERA) for one in exposures]
 
 
 def drizzle_rule(exposures: list[Exposure]) -> Results:
-    """Compare each with the median of all, or the minimum of two, at the true dithers."""
+    """Compare each with the median of all, or the minimum of two, given the true registration."""
     from stcal.outlier_detection.utils import flag_resampled_crs
 
     results = []
     for one in exposures:
         aligned = [
-            ndimage.shift(other.made.ccd.data, one.dither - other.dither, order=1, cval=np.nan)
+            ndimage.shift(
+                (other.data - other.sky) / other.throughput,
+                one.dither - other.dither,
+                order=1,
+                cval=np.nan,
+            )
             for other in exposures
         ]
         model = (np.nanmin if len(aligned) == 2 else np.nanmedian)(aligned, axis=0)
-        data, error = one.made.ccd.data, np.sqrt(model.clip(0) + 25)
-        mask = flag_resampled_crs(data, error, model, 5.0, 4.0, 1.2, 0.7, 0.0)
-        results.append((np.where(mask, model, data), mask))
+        model = one.sky + one.throughput * model
+        error = np.sqrt(model.clip(0) + READNOISE**2)
+        mask = flag_resampled_crs(one.data, error, model, 5.0, 4.0, 1.2, 0.7, 0.0)
+        results.append((np.where(mask, model, one.data), mask))
     return results
 
 
-def measure(exposure: Exposure, cleaned: np.ndarray, mask: np.ndarray) -> Row:
-    """Return the raw counts of one result."""
-    made = exposure.made
-    hits, error = made.hits / made.noise, cleaned - (made.ccd.data - made.hits)
-    touched, at = ndimage.maximum_filter(hits > 0.5, 3), tuple(exposure.stars[exposure.bright].T)
-    change, light = (ndimage.uniform_filter(image, 7)[at] for image in (error, made.truth - SKY))
-    unhit, harmed = ~ndimage.maximum_filter(touched, 7)[at], abs(change) > 0.02 * light
-    changing = exposure.changing[exposure.bright]
-    return {
-        "Found": mask[hits > 5],
-        "False": mask[~touched].sum(),
-        "Wrong": np.sum(abs(error) > 5 * made.noise),
-        "Steady stars harmed": harmed[unhit & ~changing],
-        "Changing stars harmed": harmed[unhit & changing],
-    }
+def measure(exposures: list[Exposure], results: Results) -> np.ndarray:
+    """Count the pixels that are hit, found and left wrong, and the places that lost light."""
+    total = np.zeros(4, int)
+    for one, (cleaned, mask) in zip(exposures, results, strict=True):
+        charge, error = (one.data - one.unhit) / one.sigma, (cleaned - one.unhit) / one.sigma
+        away = mask & ~ndimage.maximum_filter(charge > 0.5, 5)
+        lost = -np.bincount(ndimage.label(away, np.ones((3, 3)))[0].ravel(), error.ravel())[1:]
+        total += (
+            np.sum(charge > 5),
+            mask[charge > 5].sum(),
+            np.sum(abs(error) > 5),
+            np.sum(lost > LOST),
+        )
+    return total
 
 
 def accuracy() -> Iterator[Row]:
-    """Yield a row for each stack and method."""
-    methods = {"Joint": jointly, "Single frames": singly, "Drizzle rule": drizzle_rule}
-    for name, fwhms in STACKS.items():
-        stacks = [observe(fwhms, seed) for seed in SEEDS]
-        for method, clean in methods.items():
-            runs = [
-                measure(one, *result)
-                for stack in stacks
-                for one, result in zip(stack, clean(stack), strict=True)
-            ]
-            row = {"Exposures": name if method == "Joint" else "", "Method": method}
-            for key in runs[0]:
-                form = ".0f" if key in ("False", "Wrong") else ".1%"
-                row[key] = format(np.hstack([run[key] for run in runs]).mean(), form)
-            yield row
+    """Yield a row for each kind of stack and each method."""
+    methods = {"Single frames": singly, "Joint": jointly, "Drizzle rule": drizzle_rule}
+    kinds, figures = [], []
+    for kind, exposures in map(random_stack, range(STACKS)):
+        kinds.append(kind)
+        figures.append([measure(exposures, clean(exposures)) for clean in methods.values()])
+    for name in ("All", *sorted(set(kinds))):
+        own = np.array(
+            [row for row, kind in zip(figures, kinds, strict=True) if name in (kind, "All")]
+        )
+        for number, method in enumerate(methods):
+            hit, found, wrong, harmed = own[:, number].T
+            change = np.sign(wrong - own[:, 0, 2])
+            yield {
+                "Stacks": "" if number else f"{name} ({len(own)})",
+                "Method": method,
+                "Found": f"{found.sum() / hit.sum():.1%}",
+                "Wrong": wrong.sum(),
+                "Better": f"{np.mean(change < 0):.0%}" if number else "",
+                "Worse": f"{np.mean(change > 0):.0%}" if number else "",
+                "Harmed": harmed.sum(),
+            }
 
 
 def seconds(job: Callable[[], Any]) -> float:
@@ -167,7 +175,14 @@ def cost() -> Iterator[Row]:
     def each(ccds: list[CCDData]) -> list[CCDData]:
         return [crrhoads.cosmicray_rhoads(ccd, workers=1) for ccd in ccds]
 
-    every = [one.made.ccd for one in observe((2.5, 3.5, 3, 4) * 4, 0, 2048, 500, 600)]
+    field, every = crrhoads.simulate((1100, 1100), fwhm=2.5, hits=0).truth, []
+    for seed, blur in enumerate((0, 1, 0.7, 1.3) * 4):
+        light = ndimage.gaussian_filter(
+            ndimage.shift(field, (0.37 * seed, -1.3 * seed), order=1), blur
+        )
+        every.append(
+            crrhoads.simulate((1024, 1024), sky=light[38:-38, 38:-38], stars=0, seed=seed).ccd
+        )
     crrhoads.cosmicray_joint(every[:2])
     for count in (2, 4, 16):
         ccds = every[:count]
@@ -185,7 +200,7 @@ def cost() -> Iterator[Row]:
 
 def main(*names: str) -> None:
     """Rewrite the stored results that are named, or both."""
-    warnings.filterwarnings("ignore", ".*The stars are .*undersampled")
+    warnings.simplefilter("ignore", crrhoads.CosmicRayWarning)
     tables = {"joint": accuracy, "joint-cost": cost}
     for name in names or tables:
         save(name, tables[name]())

@@ -1,5 +1,5 @@
 """
-The network beside the default, on the training's kind of frame but other seeds.
+The default method, on the training's kind of frame but other seeds.
 
 Run ``python -m benchmarks.network``. With ``audit`` after it, which needs torch, a network is
 trained briefly without some subjects, and the audit is shown what it does to them.
@@ -8,7 +8,6 @@ trained briefly without some subjects, and the audit is shown what it does to th
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import nullcontext
 from typing import Any
 from unittest import mock
 
@@ -16,8 +15,8 @@ import numpy as np
 from scipy import ndimage
 
 import crrhoads
+from crrhoads._detect.learned.network import trained
 from training.simulator.exposure import Simulated, simulate
-from training.trial import network_as_default
 
 from .tables import save
 
@@ -54,19 +53,15 @@ def columns(frames: list[Simulated]) -> list[np.ndarray]:
 
 
 def compare() -> Iterator[Row]:
-    """Yield a row for each method."""
-    frames = [simulate(FIRST_SEED + number) for number in range(FRAMES)]
-    for name, method in (("Default", nullcontext()), ("Network", network_as_default())):
-        with method:
-            found, lost, alarmed = columns(frames)
-        yield {
-            "Method": name,
-            "Found": f"{np.nanmean(found):.1%}",
-            "Harmed": f"{np.mean(lost > 0):.1%}",
-            "Wrecked": f"{np.mean(lost >= WRECKED):.1%}",
-            "Wrecked in silence": f"{np.mean((lost >= WRECKED) & ~alarmed):.1%}",
-            "LightLossWarning": f"{alarmed.mean():.1%}",
-        }
+    """Yield the one row of the table."""
+    found, lost, alarmed = columns([simulate(FIRST_SEED + number) for number in range(FRAMES)])
+    yield {
+        "Found": f"{np.nanmean(found):.1%}",
+        "Harmed": f"{np.mean(lost > 0):.1%}",
+        "Wrecked": f"{np.mean(lost >= WRECKED):.1%}",
+        "Wrecked in silence": f"{np.mean((lost >= WRECKED) & ~alarmed):.1%}",
+        "LightLossWarning": f"{alarmed.mean():.1%}",
+    }
 
 
 def unseen_subjects() -> Iterator[Row]:
@@ -76,7 +71,8 @@ def unseen_subjects() -> Iterator[Row]:
     from training.train import train
 
     torch.set_num_threads(1)
-    with network_as_default(train(steps=1200, frames=1000, without=UNSEEN)):
+    weights = train(steps=1200, frames=1000, without=UNSEEN)
+    with mock.patch.object(trained(), "weights", {k: v.astype("f4") for k, v in weights.items()}):
         for name in SHOWN:
             others = ["field curvature", "spot_grid"] if name == "difference image" else []
             frames = [simulate(FIRST_SEED + number, others, [name]) for number in range(EACH)]

@@ -76,12 +76,12 @@ def ours(frame: np.ndarray, workers: int = 1) -> Callable[[], Any]:
     return partial(crrhoads.cosmicray_rhoads, frame, workers=workers)
 
 
-def against_the_peer(path: Path, threads: int) -> tuple[float, float]:
-    """Return the seconds that we and the peer take. It is slow enough to need only one round."""
+def against_the_peer(path: Path, threads: int) -> tuple[float, ...]:
+    """Return the seconds that we and the peer take. Each is long enough to need one round."""
     frame = np.load(path)
-    ours(frame)()
+    ours(frame[:256])()
     peer = partial(ccdproc.cosmicray_lacosmic, frame)
-    return race(ours(frame, threads), rounds=5)[0], race(peer, rounds=1)[0]
+    return tuple(race(ours(frame, threads), peer, rounds=1))
 
 
 def extra_memory(frame: np.ndarray) -> str:
@@ -106,16 +106,16 @@ def extreme(path: Path, name: str) -> Row:
     elif name == "Half NaN":
         frame[:, :2048] = np.nan
     ours(frame[:64])()
-    hard, plain = race(ours(frame), ours(usual))
+    hard, plain = race(ours(frame), ours(usual), rounds=1)
     ratio = hard / frame.size / (plain / usual.size)
     return {"Frame": name, "Time per pixel": f"{ratio:.2f}", "Extra memory": extra_memory(frame)}
 
 
 def night(path: Path) -> Row:
-    """Return how much sooner eight files are done than by a loop over the peer."""
+    """Return how much sooner four files are done than by a loop over the peer."""
     frame, raw, out = np.load(path), path.parent / "raw", path.parent / "out"
     raw.mkdir()
-    for number in range(8):
+    for number in range(4):
         fits.writeto(raw / f"{number}.fits", np.roll(frame, 100 * number, 1))
 
     def loop() -> None:
@@ -124,21 +124,18 @@ def night(path: Path) -> Row:
             cleaned.write(out / file.name, overwrite=True)
 
     batch = partial(crrhoads.clean_files, raw, out, overwrite=True, progress=False)
-    mine, theirs = race(batch)[0], race(loop, rounds=1)[0]
-    return {"Times as fast as the peer's loop": f"{theirs / mine:.0f}×"}
+    mine, theirs = race(batch, loop, rounds=1)
+    return {"Times as fast as the peer's loop": f"{theirs / mine:.1f}×"}
 
 
-def start_up(scratch: str) -> Row:
-    """Return the time of a new process that cleans 512 × 512 pixels, over the peer's."""
-    environment = {**os.environ, "NUMBA_CACHE_DIR": scratch}
-    run = partial(subprocess.run, env=environment, check=True)
+def start_up() -> Row:
+    """Return the time of a new process that cleans 512 × 512 pixels, and that over the peer's."""
     peer = START.replace("crrhoads.cosmicray_rhoads", "import ccdproc; ccdproc.cosmicray_lacosmic")
-    jobs = [partial(run, [sys.executable, "-c", code]) for code in (START, peer)]
-    first, (later, theirs) = race(jobs[0], rounds=1)[0], race(*jobs)
-    return {
-        "Seconds to compile, once": f"{first - later:.0f}",
-        "Later starts, time over the peer's": f"{later / theirs:.2f}",
-    }
+    jobs = (
+        partial(subprocess.run, [sys.executable, "-c", code], check=True) for code in (START, peer)
+    )
+    mine, theirs = race(*jobs)
+    return {"Seconds": f"{mine:.1f}", "Time over the peer's": f"{mine / theirs:.2f}"}
 
 
 def comparisons(paths: dict[str, Path]) -> Iterator[Row]:
@@ -147,8 +144,8 @@ def comparisons(paths: dict[str, Path]) -> Iterator[Row]:
         one, two = (alone(against_the_peer, threads, path, threads) for threads in (1, 2))
         yield {
             "Frame": name,
-            "Times as fast, one thread each": f"{one[1] / one[0]:.0f}×",
-            "Times as fast, two threads each": f"{two[1] / two[0]:.0f}×",
+            "Times as fast, one thread each": f"{one[1] / one[0]:.1f}×",
+            "Times as fast, two threads each": f"{two[1] / two[0]:.1f}×",
             "Our gain from two threads": f"{one[0] / two[0]:.2f}×",
         }
 
@@ -164,7 +161,7 @@ def main() -> None:
         save("speed", comparisons(paths))
         save("speed-extremes", (alone(extreme, 1, usual, name) for name in HARD))
         save("speed-night", [alone(night, os.cpu_count() or 1, usual)])
-        save("speed-start", [start_up(scratch)])
+        save("speed-start", [start_up()])
 
 
 if __name__ == "__main__":

@@ -84,6 +84,10 @@ def _file_command(commands: Any, name: str, brief: str, full: str) -> argparse.A
     add("--recursive", action="store_true", help="look in subdirectories too, and mirror them")
     add("--mask", metavar="FILE", help="FITS image that is non-zero at bad pixels")
     add("--joint", action="store_true", help="clean exposures of one field and set-up together")
+    remove = (
+        "with --joint, remove all that shows in one exposure only, even if it looks like a star"
+    )
+    add("--no-transients", dest="transients", action="store_false", help=remove)
     add("--plot", action="store_true", help="save a picture of each image")
     add("--catalog", action="store_true", help="list the hits as a table and as DS9 regions")
     add("--max-gigabytes", type=float, metavar="GB", help="largest file to read (default: 4)")

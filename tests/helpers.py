@@ -50,3 +50,9 @@ def box_sums(image, y, x, radius):
 def differing(mask, reference):
     """The pixels on which two masks disagree, as a share of the reference."""
     return (mask != reference).sum() / reference.sum()
+
+
+def known_fault(reason, *values):
+    """Mark a test, or one set of its ``values``, that the method is known to fail."""
+    mark = pytest.mark.xfail(strict=True, reason=reason, raises=AssertionError)
+    return pytest.param(*values, marks=mark) if values else mark

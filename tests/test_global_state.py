@@ -6,7 +6,6 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import pytest
 from astropy.stats import sigma_clipped_stats
 from helpers import blank
 
@@ -23,24 +22,10 @@ import crrhoads
 crrhoads.detect(crrhoads.simulate((200, 200)).ccd)
 assert state() == before
 """
-JITCLASS = """
-import crrhoads, numba
-@numba.experimental.jitclass
-class Point:
-    x: float
-    def __init__(self, x):
-        self.x = x
-assert Point(2.0).x == 2
-"""
 
 
 def test_the_process_is_left_as_it_was():
     subprocess.run([sys.executable, "-c", STATE], check=True)
-
-
-def test_other_numba_code_still_compiles():
-    pytest.importorskip("numba")
-    subprocess.run([sys.executable, "-c", JITCLASS], check=True)
 
 
 def test_threads_lose_no_warnings():

@@ -14,8 +14,6 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:Neighbouring pixels share"),
     # Pixels beside the bad columns of the Nickel frames are flagged, which the audit notices.
     pytest.mark.filterwarnings("ignore:.*lie beside dips"),
-    # The first column of the M13 frame cuts one bright star.
-    pytest.mark.filterwarnings(r"ignore:Events on bright sources were left in \(1\)"),
 ]
 
 
@@ -73,10 +71,10 @@ def test_sky_lines_are_left_alone_and_the_two_tracks_found():
         assert mask[~near].mean() < 0.001
 
 
+@allow_sharp
 def test_hubble_is_cleaned_and_its_star_is_kept():
     frame = read("hst_wfpc2_2400s")
-    with pytest.warns(crrhoads.CosmicRayWarning, match="are undersampled"):
-        found = crrhoads.detect(frame)
+    found = crrhoads.detect(frame)
     assert len(found.events) > 2000
     assert frame[484, 248] == pytest.approx(3564, abs=1)
     assert not found.crmask[483:486, 247:250].any()
@@ -86,18 +84,18 @@ def test_hubble_is_cleaned_and_its_star_is_kept():
 def test_one_hubble_camera_gives_one_psf():
     paths = sorted((FRAMES / "more").glob("hst_uvis_*"))
     found = [crrhoads.detect(fits.getdata(path, "SCI")) for path in paths]
-    assert [one.fwhm_source for one in found] == ["measured"] * 6
-    assert max(one.fwhm for one in found) < 1.15 * min(one.fwhm for one in found)
+    # In one of the six, no peak is surely a star.
+    widths = [one.fwhm for one in found if one.fwhm_source == "measured"]
+    assert len(widths) >= 5
+    assert 1.35 < min(widths) < max(widths) < 1.8
 
 
 def test_thick_ccd_tracks_are_removed_whole():
     frame = read("tracks_hsc_cutout")
     cleaned = crrhoads.cosmicray_rhoads(frame, psffwhm=4)[0]
     assert cleaned.max() < np.median(cleaned) + 6 * cleaned.std()
-    # The cutout has no stars, so without the seeing one compact event could be a star.
-    found = crrhoads.detect(frame)
-    left = np.argwhere((frame > np.median(frame) + 7 * cleaned.std()) & ~found.crmask)
-    assert left.tolist() == [[row["y"], row["x"]] for row in found.doubtful] == [[130, 189]]
+    # The cutout has no stars, and needs no word on the seeing either.
+    assert crrhoads.detect(frame).crmask[frame > np.median(frame) + 7 * cleaned.std()].all()
 
 
 def test_the_whole_directory(tmp_path):

@@ -1,7 +1,7 @@
 """Turning a simulated exposure into what the network is shown, by the package's own steps."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -55,10 +55,11 @@ def _hints(dice: Dice, made: Simulated, gain_known: bool) -> Hints:
     kind = made.kind if dice.chance(0.9 if made.kind == "dark" else 0.25) else None
     if kind == "image" and dice.chance(0.1):
         kind = "spectrum"
+    hints = Hints(kind, gain_known, "one colour" in made.ingredients)
     if not dice.chance(0.25) or kind == "dark":
-        return Hints(kind, gain_known)
+        return hints
     fwhm = made.fwhm * np.exp(dice.normal(0.3 if dice.chance(0.06) else 0.06))
-    return Hints(kind, gain_known, fwhm, made.area if dice.chance(0.4) else None)
+    return replace(hints, fwhm=fwhm, area=made.area if dice.chance(0.4) else None)
 
 
 def _frame(dice: Dice, made: Simulated, holes: Array) -> Frame:
@@ -124,7 +125,7 @@ def make_example(seed: int, without: Collection[str] = ()) -> Example | None:
     hit = np.maximum(((charge[at] - 1) / 2).clip(0, 1), outlier) * (excess > 0)
     clear = ~ndimage.maximum_filter(charge > 1, 3)[at] & ~outlier
     truth = np.array([hit, light / PACKING, sigma, excess, variance, clear, start[at]]).T
-    shown = made.kind == "image" and not {"blank_sky", "flat_field"} & set(made.ingredients)
+    shown = not {"blank_sky", "flat_field"} & set(made.ingredients)
     return Example(
         image=(pixels.value / PACKING).clip(-6e4, 6e4).astype(np.float16),
         poisson=poisson,

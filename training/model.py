@@ -34,12 +34,15 @@ class TorchNetwork(Network):
         }
         super().__init__({name: values.requires_grad_() for name, values in tensors.items()})
         self.dtype = dtype
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Convert the weights to the working precision, once for all the uses that a step makes."""
+        self.working = {name: values.to(self.dtype) for name, values in self.weights.items()}
 
     def layer(self, name: str, values: torch.Tensor) -> torch.Tensor:
         """Apply a matrix and a bias."""
-        bias, matrix = (
-            self.weights[f"{name}.{part}"].to(self.dtype) for part in ("bias", "weight")
-        )
+        bias, matrix = (self.working[f"{name}.{part}"] for part in ("bias", "weight"))
         return torch.addmm(bias, values.to(self.dtype), matrix)
 
     def answer(
@@ -48,11 +51,9 @@ class TorchNetwork(Network):
         """Run one round on a whole number of blocks, since torch compiles for each new shape."""
         count = len(seen.light)
         spare = -count % _BLOCK
-        padded = (
-            np.pad(part.T, [(0, 0)] * (part.ndim - 1) + [(0, spare)], "edge").T for part in seen
-        )
-        inputs, taps, light, noise = padded
-        seen = Features(inputs, np.ascontiguousarray(taps), light, noise)
+        inputs = self.tensor(seen.inputs).to(self.dtype)
+        rows = np.minimum(np.arange(count + spare), count - 1)
+        seen = Features(functional.pad(inputs, (0, 0, 0, spare)), *(p[rows] for p in seen[1:]))
         context, *carried = (functional.pad(part, (0, 0, 0, spare)) for part in (context, *carried))
         return Answer(*(part[:count] for part in super().answer(number, seen, carried, context)))
 
@@ -78,7 +79,7 @@ class TorchNetwork(Network):
 
     def tensor(self, values: Array) -> torch.Tensor:
         """Return an array as a tensor."""
-        return torch.from_numpy(values)
+        return torch.as_tensor(values)
 
     def array(self, values: torch.Tensor) -> Array:
         """Return a tensor as an array, through which no gradient flows."""
@@ -130,7 +131,7 @@ def _round_loss(answer: Answer, sites: Sites, truth: Array) -> tuple[torch.Tenso
 
 def open_batch(network: Network, batch: TrainingBatch, summary: torch.Tensor) -> Tile:
     """Return a batch as a tile, in which only the pixels whose truth is known can be looked at."""
-    contexts = [network.layer(f"{number}.context", summary) for number in range(ROUNDS)]
+    contexts = network.contexts(summary)
     poisson = np.array([example.poisson for example in batch.examples], np.float32)[batch.owner]
     unseen = np.zeros(batch.image.shape, bool)
     unseen.put(batch.index, True)
@@ -141,7 +142,7 @@ def open_batch(network: Network, batch: TrainingBatch, summary: torch.Tensor) ->
 
     def context(number: int, sites: Sites) -> torch.Tensor:
         return network.rows(
-            contexts[number], batch.owner[np.searchsorted(batch.index, sites.index)]
+            contexts[number > 0], batch.owner[np.searchsorted(batch.index, sites.index)]
         )
 
     return Tile(network, batch.image, unseen, sites_at, context)
@@ -155,6 +156,7 @@ def run_batch(
         np.array([getattr(example, name) for example in batch.examples], np.float32)
         for name in ("features", "present", "facts", "guesses")
     )
+    network.refresh()
     summary = network.summarise(features, present, facts)
     spectrum, width = network.layer("frame.out", summary).float().T
     kind, fwhm = torch.from_numpy(guesses).T
@@ -163,7 +165,7 @@ def run_batch(
 
     tile = open_batch(network, batch, summary)
     tile.look_at(batch.index[batch.truth[:, NOMINATED] > 0])
-    tile.grow(_RIM, _ITERATIONS)
+    tile.grow(_RIM, _ITERATIONS if count > 1 else 1)
     rounds, badly = tile.start_rounds(), np.zeros(len(batch.index), np.float32)
     for number, share in enumerate(_SHARES[:count]):
         if number and not rounds.advance(number):

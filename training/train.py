@@ -17,8 +17,10 @@ from .pool import SHARD, shards
 
 SHIPPED = Path(__file__).parents[1] / "crrhoads" / "_detect" / "learned" / "weights.npz"
 # The recipe of the shipped weights.
-STEPS, FRAMES = 24_000, 18_500
-_FRAMES_PER_BATCH, _RATE = 24, 2e-3
+STEPS, FRAMES = 38_000, 28_000
+_FRAMES_PER_BATCH, _RATE = 24, 1.8e-3
+# The rate rises over this many steps, and falls to nothing over this last share of the run.
+_WARMING, _COOLING = 150, 0.75
 # The pool starts with this many frames, and gains one a step, which is as fast as they are made.
 _FIRST_FRAMES = 400
 _REPORT = 250
@@ -74,8 +76,9 @@ def train(
             sound = torch.nn.utils.clip_grad_norm_(network.weights.values(), 1).isfinite()
             if not sound:
                 print(f"step {step + 1} is skipped: its gradient is not finite", file=sys.stderr)
+            rate = _RATE * min((step + 1) / _WARMING, 1, (1 - step / steps) / _COOLING)
             for optimiser in optimisers:
-                optimiser.param_groups[0]["lr"] = _RATE * min((step + 1) / 150, 1 - step / steps)
+                optimiser.param_groups[0]["lr"] = rate
                 if sound:
                     optimiser.step()
                 optimiser.zero_grad()

@@ -73,28 +73,29 @@ def cosmicray_rhoads(
     readnoise : float or `~astropy.units.Quantity`, optional
         In electrons. The total noise is measured, so this only refines the false-alarm rate.
     satlevel : float or `~astropy.units.Quantity`, optional
-        In electrons. Saturated stars and their bleed trails are never flagged. They are
-        also recognised by their flat tops, so this is seldom needed.
+        In electrons. Stars that reach it, and their bleed trails, are never flagged. The
+        network also knows them by their flat tops, so this is seldom needed.
     pssl : float
         A sky level that was subtracted earlier. Deprecated, as in ccdproc.
     niter : int, optional
         The most iterations. If unset, they go on until nothing new is flagged, up to 10,
         or 30 for ``method="paper"``. With 0, nothing is flagged.
     cleantype : str, optional
-        What replaces a hit. If unset, the method's own fill: a model of the sky and
-        stars, or the sky for ``method="paper"``. ``"background"`` is the sky, and
+        What replaces a hit. If unset, the method's own fill: a model of the light
+        beneath, or the sky for ``method="paper"``. ``"background"`` is the sky, and
         ``"none"`` only flags. ``"median"`` is the median of the 5x5 pixels around;
         ``"medmask"``, ``"meanmask"`` and ``"idw"`` are the median, the mean and the
         inverse-distance mean of those of them that are not hits.
     psfmodel : str
-        With ``"gauss"`` the stars' wings are measured. With ``"moffat"`` they are those
-        of ``psfbeta``. ``"gaussx"`` and ``"gaussy"`` warn that they have no effect.
+        With ``"gauss"`` the stars' wings are as the frame shows them. With ``"moffat"`` they are
+        those of ``psfbeta``. ``"gaussx"`` and ``"gaussy"`` warn that they have no effect.
     psffwhm : float, optional
         The stars' FWHM in pixels, along their minor axis. If unset, it is measured. A frame
         with no stars gets that of the camera that its header names, or else 1.1 (2.5 for
         ``method="paper"``). Too large a value puts stars at risk.
     psfk : `numpy.ndarray` or `~astropy.modeling.Model`, optional
-        An image of a star, or a photutils PSF model, gridded or not. It is used as it is.
+        An image of a star, or a photutils PSF model, gridded or not. Its width and its
+        wings are used, where it is sharpest.
     psfbeta : float
         The Moffat index for ``psfmodel="moffat"``.
     verbose : bool
@@ -106,13 +107,13 @@ def cosmicray_rhoads(
         they are measured, the background by `photutils.background.Background2D`. ``inbkg``
         may be your own ``Background2D``, and may be off by a constant.
     method : {"extended", "paper"}
-        ``"paper"`` is the algorithm as published. ``"extended"`` builds on its filter,
-        finds whole tracks, and repairs stars.
+        ``"paper"`` is the algorithm as published. In ``"extended"`` its filter nominates
+        pixels, and a trained network confirms and fills them.
     kind : {"image", "spectrum", "dark"}, optional
         What the frame holds. A ``"dark"`` has no light, as in a dark or a bias. If unset, it
         comes from the header, and then from the pixels.
     kernel_scale : float
-        The width of the filter over that of the PSF. Under 1, it leaves a margin of safety.
+        Scales the width of the filter. A narrower one passes fewer pixels of stars.
     false_alarms : float, optional
         Set ``sigclip`` so that this many sky pixels are expected to be flagged.
     box_size : int or (int, int), optional

@@ -113,10 +113,10 @@ class Detection:
     @cached_property
     def doubtful(self) -> Table:
         """
-        A table of the compact events that were left in, since they may be faint stars.
+        A table of the events that were left in, since they may be real light.
 
         ``x`` and ``y`` are the brightest pixel; ``charge`` is the event's light; and ``chance``,
-        from 0.05 to 0.5, is the model's probability that it is a hit. The likeliest come first.
+        from 0.05 up, is the probability that it is a hit. The likeliest come first.
         """
         found = self._outcome.doubtful
         found = found[np.argsort(-found.chance, kind="stable")]

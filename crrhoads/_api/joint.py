@@ -1,6 +1,7 @@
 """`cosmicray_joint`: several exposures of one field, cleaned together."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ _FOR_EACH = ("gain", "readnoise", "satlevel", "inbkg", "invar")
 def cosmicray_joint(
     ccds: Iterable[CCDData | np.ndarray],
     *,
+    transients: bool = True,
     verbose: bool = False,
     gain_apply: bool = True,
     add_keyword: Any = True,
@@ -39,6 +41,9 @@ def cosmicray_joint(
     ccds : sequence of `~astropy.nddata.CCDData` or of `numpy.ndarray`
         Two or more exposures, which are not modified. A WCS is used if there is one. Each is
         compared with those nearest to it in the sequence, so keep a night in its order.
+    transients : bool
+        Keep what shows in one exposure only, if it has the shape of that exposure's stars. With
+        `False` it is removed too, whatever its shape, as suits a deep stack.
     verbose, gain_apply, add_keyword
         As in `cosmicray_rhoads`.
     **options
@@ -50,12 +55,13 @@ def cosmicray_joint(
     list
         For each exposure, what `cosmicray_rhoads` would return. In a header, ``CRJOINT`` counts
         the other exposures that were used, and ``CRNHOT`` the hot pixels among those repaired.
+        ``CRREGXX`` to ``CRREGY0`` give its registration with the first exposure.
 
     Warns
     -----
     CosmicRayWarning
-        If an exposure cannot be registered, and so is cleaned alone, or if the headers name
-        different filters or instruments, which are then cleaned apart.
+        If an exposure cannot be registered, and so is cleaned alone; if it is given twice; or if
+        the headers name different filters or instruments, which are then cleaned apart.
 
     Examples
     --------
@@ -79,6 +85,7 @@ def cosmicray_joint(
         ]
         # A header that names no kind yields to one that does.
         settings = max((requests[n].options for n in group), key=lambda own: bool(own.kind))
+        settings = replace(settings, transients=bool(transients))
         outcomes.update(zip(group, run_joint(members, settings), strict=True))
     for number, request in enumerate(requests):
         warn_of(cautions(outcomes[number], request.options), f"ccds[{number}]: ")

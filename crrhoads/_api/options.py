@@ -11,7 +11,7 @@ from .. import _checks as checks
 from .._detect.options import KINDS, Options
 from .._detect.repair import CLEANTYPES
 from .._detect.run import METHODS
-from .._measure.given import GivenPsf
+from .._measure.psf import GivenPsf
 from .warning import warn
 
 PSFBETA = 4.765

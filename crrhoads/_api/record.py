@@ -18,7 +18,7 @@ def cards(outcome: Outcome, options: Options, factor: float = 1.0) -> Cards:
     search = outcome.search
     exposure, sky = search.exposure, search.exposure.residual.sky
     noise = 0.0 if sky.blank else sky.typical_noise * factor
-    found = {
+    found: Cards = {
         "CRRHOADS": (VERSION, "Cosmic rays cleaned by this crrhoads version"),
         "CRMETHOD": (options.method, "Detection method"),
         "CRKIND": (search.model.kind, "Kind of frame it was cleaned as"),
@@ -39,10 +39,15 @@ def cards(outcome: Outcome, options: Options, factor: float = 1.0) -> Cards:
     if outcome.hot is not None:
         found["CRJOINT"] = (outcome.references, "Other exposures that it was cleaned with")
         found["CRNHOT"] = (int(outcome.hot.sum()), "Flagged pixels that are hot pixels")
-    return {
+    found = {
         key: (float(f"{value:.6g}") if isinstance(value, float) else value, comment)
         for key, (value, comment) in found.items()
     }
+    for axis, row in enumerate([] if outcome.placement is None else outcome.placement):
+        for term, value in zip("XY0", row, strict=True):
+            comment = f"Term of {'xy'[axis]} in the first exposure, counted from 0"
+            found[f"CRREG{'XY'[axis]}{term}"] = (float(f"{value:.9g}"), comment)
+    return found
 
 
 def describe(found: Cards) -> str:

@@ -1,8 +1,8 @@
 """
 The audit of a result. It reads the frame and the mask, and owes nothing to the method.
 
-Hits fall without regard to the light, their charge does not depend on it, and no two are alike.
-Flags that break one of those three rules are taken to be real light.
+Hits fall without regard to the light, their charge does not depend on it, no two are alike, and
+none runs on across the frame. Flags that break one of those rules are taken to be real light.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from scipy import special
 from .._arrays import CACHE_PIXELS, Array, Batch, among, in_pieces, quantile, ring
 from .._groups import connect, greatest_of_each
 from .._measure.pixels import Residual
-from .hits import Caution, Doubts, Found
+from .hits import Caution, Doubts, Found, Hits
 
 # A rule is broken if chance would break it as badly in this share of frames, by this many events.
 _CHANCE, _FEWEST = 1e-3, 4
@@ -34,6 +34,14 @@ _SAME_WIDTH, _SAME_STRETCH = 0.1, 0.25
 _FEWEST_ALIKE, _SHARE_ALIKE, _SURELY_ALIKE = 12, 0.45, 100
 # This many shapes are tried as the centre of that group.
 _MOST_SHAPES = 100
+# An event of this many pixels may be a piece of a line or a trace. Every so many are followed, at
+# these slopes to either axis, to these distances.
+_LARGE, _EVERY = 30, 3
+_SLOPES, _DISTANCES = np.linspace(-0.09, 0.09, 7), np.array([-48, -36, -24, -12, 12, 24, 36, 48])
+# A pixel is on such a ridge if the light there matches its own to this share of what was removed.
+_RUNS_ON = 0.3
+# The event is put back if half of its charge is. From this many pixels in all, the user is warned.
+_MOSTLY, _MANY_PIXELS = 0.5, 500
 # A warning gives this many positions.
 _NAMED = 5
 _SUSPECT = (
@@ -44,6 +52,10 @@ _WITHDRAWN = (
     "{} events were left in, since they repeat in shape or grow with the sources that they lie "
     "on, as hits do not. Any real hits among them remain; see Detection.doubtful. Give psfk, or "
     "kind='dark' if the frame holds no light."
+)
+_RIDGES = (
+    "Real light may have been removed: long pieces of lines or traces were taken for hits and put "
+    "back, and shorter ones may be lost. Give a model of the sky as inbkg."
 )
 _INNER, _OUTER = np.vstack([ring(1), ring(2), ring(3, 3)]), ring(6, 3)
 
@@ -114,6 +126,12 @@ def audited(found: Found) -> Found:
         withdrawn |= on_peaks
     if withdrawn.any():
         cautions.append(Caution(_WITHDRAWN.format(withdrawn.sum())))
+    ridges = _pieces_of_ridges(residual, hits, labels, removed)
+    withdrawn |= ridges
+    if ridges[labels].sum() >= _MANY_PIXELS:
+        cautions.append(
+            Caution(_RIDGES, greatest(peaks.y[ridges], peaks.x[ridges], charge[ridges]))
+        )
     lit, dipped = (
         (one.level + one.rise > _LIT for one in (around, anywhere)),
         (one.dip < -_LIT for one in (around, anywhere)),
@@ -137,6 +155,26 @@ def audited(found: Found) -> Found:
     return replace(
         found, hits=hits[~withdrawn[labels]], doubtful=doubtful, cautions=tuple(cautions)
     )
+
+
+def _pieces_of_ridges(residual: Residual, hits: Hits, labels: Array, removed: Array) -> Array:
+    """Tell which large events are mostly as bright as the light far along their row or column."""
+    size = np.bincount(labels)
+    # One pixel's width is too narrow for light, and is what a readout tail has.
+    wide = shapes(labels, hits.y, hits.x, removed)[0] > _RESOLVED
+    tried = np.flatnonzero(((size >= _LARGE) & wide)[labels])[::_EVERY]
+    across = np.rint(np.outer(_SLOPES, _DISTANCES)).astype(np.intp)
+    along = np.broadcast_to(_DISTANCES, across.shape)
+    dy, dx = np.vstack([along, across]), np.vstack([across, along])
+
+    def runs_on(some: slice) -> Array:
+        y, x = hits.y[tried[some]], hits.x[tried[some]]
+        far = quantile(residual.frame.sample(y[:, None, None] + dy, x[:, None, None] + dx), 0.5)
+        gap = abs(far - residual.frame.sample(y, x)[:, None]) / residual.scale
+        return (gap < _RUNS_ON * removed[tried[some], None]).any(1)
+
+    on_ridge = np.concatenate(in_pieces(runs_on, len(tried), CACHE_PIXELS // dy.size))
+    return np.bincount(labels[tried], removed[tried] * (on_ridge - _MOSTLY), len(size)) > 0
 
 
 def _favoured(events: Array, places: Array) -> bool:

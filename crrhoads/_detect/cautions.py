@@ -12,6 +12,8 @@ from .outcome import Outcome
 _UNDERSAMPLED = 2.0
 # A given FWHM this much over the measured one is beyond the error of the measurement.
 _TOO_WIDE = 1.2
+# Hits that are left in are worth a warning from this many, and this share of those removed.
+_MANY_LEFT, _SHARE_LEFT = 15, 0.15
 # Even an hour in orbit leaves fewer pixels hit.
 _IMPLAUSIBLE_SHARE = 0.15
 
@@ -39,54 +41,48 @@ def cautions(outcome: Outcome, options: Options) -> Iterator[Caution]:
 
 
 def _about_the_psf(outcome: Outcome, options: Options) -> Iterator[str]:
-    search = outcome.search
-    psf, exposure = search.model.psf, search.exposure
-    fwhm = psf.sharpest.fwhm
-    if psf.source == "given" and search.model.kind == "image" and exposure.psf:
-        measured = exposure.psf.sharpest
-        if fwhm > _TOO_WIDE * max(measured.minor, measured.fwhm):
-            yield (
-                f"The PSF given (FWHM {outcome.fwhm:.2f} pixels) is well above the "
-                f"{outcome.step * measured.fwhm:.2f} measured from the stars, so stars may be "
-                "flagged. Leave psffwhm and psfk unset."
-            )
+    model = outcome.search.model
+    given, measured = model.psf.source == "given", model.stars and model.measured
+    if given and measured and model.psf.fwhm > _TOO_WIDE * measured.recorded:
+        yield (
+            f"The PSF given (FWHM {outcome.fwhm:.2f} pixels) is well above the "
+            f"{outcome.step * measured.fwhm:.2f} measured from the stars, so stars may be "
+            "flagged. Leave psffwhm and psfk unset."
+        )
     if options.method == "paper":
         yield from _about_the_filter(outcome, options)
-    elif outcome.references:
-        # The other exposures have told the stars from the hits.
         return
-    elif psf.source != "fallback" and fwhm < _UNDERSAMPLED and search.model.kind == "image":
-        each = " of one colour" if outcome.step > 1 else ""
-        subject = "The PSF given is" if psf.source == "given" else "The stars are"
+    left = outcome.doubtful.chance.sum()
+    if outcome.references or left < max(_MANY_LEFT, _SHARE_LEFT * outcome.count):
+        return
+    if not model.measured and model.psf.source == "fallback":
         yield (
-            f"{subject} undersampled (FWHM {fwhm:.2f} pixels{each}), so faint, compact hits "
-            "look like stars and are left in; see Detection.doubtful. To remove those too, clean "
-            "several exposures together with cosmicray_joint."
+            f"No stars show the PSF, so about {left:.0f} hits that could be real sources are left "
+            "in. Give psffwhm, or kind='dark' if the frame holds no light."
         )
-    elif psf.source == "fallback" and outcome.doubtful.chance.sum() > 1:
-        sources = "stars" if search.model.kind == "image" else "lines"
+    elif model.psf.fwhm < _UNDERSAMPLED and model.kind == "image":
+        each = " of one colour" if outcome.step > 1 else ""
         yield (
-            f"No {sources} show the PSF, so {len(outcome.doubtful)} compact events that could be "
-            "real are left in. Give psffwhm, or kind='dark' if the frame holds no light."
+            f"{'The PSF given is' if given else 'The stars are'} undersampled (FWHM "
+            f"{model.psf.fwhm:.2f} pixels{each}), so about {left:.0f} hits that look like stars "
+            "are left in; see Detection.doubtful. To remove those too, clean several exposures "
+            "together with cosmicray_joint."
         )
 
 
 def _about_the_filter(outcome: Outcome, options: Options) -> Iterator[str]:
     search, k = outcome.search, outcome.sigclip
-    kernel, exposure = search.kernel(k), search.exposure
+    kernel, exposure, measured = search.kernel(k), search.exposure, search.model.measured
     if outcome.fwhm < _UNDERSAMPLED:
         yield (
             f"The stars are undersampled (FWHM {outcome.fwhm:.2f} pixels), so method='paper' may "
             "flag them and miss hits. Use the default method."
         )
-    elif exposure.psf and not theory.is_valid(kernel.xi, k / exposure.electrons):
+    elif measured and not theory.is_valid(kernel.xi, k / exposure.electrons):
         yield (
             f"With a sky noise of {exposure.electrons:.2g} electrons and a kernel of sigma "
             f"{kernel.xi:.2f} pixels, the conditions that protect faint stars do not "
             "hold. Check gain and kernel_scale, or lower sigclip."
         )
-    elif (
-        exposure.psf
-        and options.kernel_scale * outcome.fwhm > _TOO_WIDE * exposure.psf.sharpest.fwhm
-    ):
+    elif measured and options.kernel_scale * outcome.fwhm > _TOO_WIDE * measured.fwhm:
         yield "kernel_scale makes the filter wider than the stars, which may be flagged; use 0.9."

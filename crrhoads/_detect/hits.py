@@ -1,11 +1,11 @@
 """What a method returns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._arrays import Array, Batch, firsts
-from .._groups import connect
+from .learned.judging import Judged
 from .search import Search
 
 
@@ -37,7 +37,7 @@ class Hits(Batch):
 
 @dataclass(frozen=True)
 class Doubts(Batch):
-    """Compact events that were left in: the brightest pixel, the light, and the chance of a hit."""
+    """Events that were left in: the brightest pixel, the light, and the chance of a hit."""
 
     y: Array
     x: Array
@@ -71,23 +71,12 @@ class Caution:
 
 @dataclass(frozen=True)
 class Found:
-    """The result for one plane, with the search that gave it in the end."""
+    """The result for one plane, with the search that gave it."""
 
     search: Search
     hits: Hits
     doubtful: Doubts
     rounds: int
     cautions: tuple[Caution, ...] = ()
-
-
-class Events:
-    """The groups of touching flagged pixels, and what was removed from each pixel and group."""
-
-    def __init__(self, found: Found):
-        self.found, hits, residual = found, found.hits, found.search.exposure.residual
-        self.stride = residual.shape[1] + 2
-        self.index = hits.y * self.stride + hits.x
-        self.labels = connect(self.index, self.stride)
-        level = residual.sky.level.at(hits.y, hits.x)
-        self.removed = (residual.frame.sample(hits.y, hits.x) - level) / residual.scale - hits.fill
-        self.charge = np.bincount(self.labels, self.removed)
+    # The network's verdicts, from which the hits were chosen.
+    judged: Judged = field(default_factory=Judged.none)

@@ -4,23 +4,31 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._measure.epsf import unseen
-from .._measure.exposure import Exposure, measure
+from .._arrays import Array
+from .._measure.exposure import Exposure, measure_residual
 from .._measure.frame import Camera
-from .._measure.psf import USUAL_BETA, Psf, PsfGrid
-from .guide import Guide
+from .._measure.psf import Psf
+from .._measure.stars import StarFits, fit_stars
+from .learned.context import Census, Hints, take_census
+from .learned.features import REACH
+from .learned.network import trained
 from .options import Options
-from .spectrum.given import guide_for
-from .spectrum.recognition import Ridges
 
 # With no stars to measure, err sharp: this is near the sharpest that real optics give.
 FALLBACK_FWHM = 1.1
 # The paper's filter does nothing on so sharp a PSF, so it falls back on good seeing.
 PAPER_FALLBACK_FWHM = 2.5
-# Sources are counted down to this peak, in sigma, where a star and a hit are hardest to tell apart.
-_FAINT = 20.0
-# The number of stars brighter than a flux falls about as this power of it.
-_COUNT_SLOPE = 0.6
+# A peak is a star under these log odds of a hit (12%), and shows its shape from this many sigma.
+_STAR, _BRIGHT = -2, 8
+# The network's guess at the FWHM picks out the stars among galaxies and blends. It is trusted to
+# this much in the logarithm.
+_GUESS_ERROR = 0.2
+# The FWHM is this quantile of the stars', since most that goes wrong makes a star wider.
+_NARROW = 0.35
+# The core of a star with wings is as sharp as a Gaussian of this share of its FWHM.
+MARGIN = 0.75
+# A frame is called a spectrum from these log odds. With nothing in it, they are about even.
+_SPECTRUM = 1
 
 
 @dataclass(frozen=True)
@@ -28,64 +36,85 @@ class LightModel:
     """What real light can look like in a frame."""
 
     kind: str
-    psf: PsfGrid
-    # Minus the log of the number of sources, and of hits, for each pixel: method.rst, equation 6.
-    source_rarity: float
-    hit_rarity: float
-    guide: Guide | None = None
+    # The PSF that is used, and the one that the frame shows, if any.
+    psf: Psf
+    measured: Psf | None
+    # The fits to the stars that show it.
+    stars: StarFits | None
+    # The network's summary of the frame.
+    summary: Array
+    # The rows and the columns of its peaks, the highest first.
+    peaks: Array
+
+    @property
+    def least_width(self) -> float:
+        """A FWHM that no light is narrower than, on the user's word; or else 0."""
+        shown = self.measured.recorded if self.measured and self.stars else np.inf
+        return MARGIN * min(self.psf.recorded, shown) * (self.psf.source == "given")
 
 
 def choose_model(exposure: Exposure, camera: Camera, options: Options) -> LightModel:
     """Return the model that the options ask for, or that the frame shows."""
-    frame, kind, published = exposure.residual.frame, options.kind, options.method == "paper"
-    # A given sky model would hide the lines that show a spectrum and its PSF.
-    bare = replace(frame, background=None)
-    ridges = Ridges(exposure if frame.background is None else exposure.with_frame(bare))
-    kind = kind or ("spectrum" if not published and ridges.is_spectrum() else "image")
-    if kind != "spectrum" or published:
-        psf = choose_psf(exposure, camera, options, None if kind == "dark" else exposure.psf)
-        return LightModel(kind, psf, *_rarities(exposure, psf.sharpest))
+    census = take_census(exposure.residual, exposure.workers)
+    hints = Hints(options.kind, exposure.gain_known, camera.mosaic)
+    summary = census.summary(hints)
+    shown, frame = summary, exposure.residual.frame
     if frame.background is not None:
-        ridges = Ridges(measure(bare, camera, None, exposure.workers, as_published=False))
-    psf = choose_psf(exposure, camera, options, ridges.psf())
-    guide = guide_for(exposure, ridges.exposure, psf.sharpest.finest)
-    return LightModel(kind, psf, *_rarities(exposure, psf.sharpest), guide)
+        # A model of the sky would hide the lines that show a spectrum.
+        bare = measure_residual(replace(frame, background=None), camera, None, as_published=False)[
+            0
+        ]
+        shown = take_census(bare, exposure.workers).summary(hints)
+    spectrum_odds, guess = (value.item() for value in trained().guesses(shown))
+    kind = options.kind or ("spectrum" if spectrum_odds > _SPECTRUM else "image")
+    kind = kind if options.kind or options.method != "paper" else "image"
+    measured = stars = None
+    if kind == "spectrum":
+        # Lines and traces are not stars, so the guess has to do.
+        measured = Psf.from_recorded(guess, "measured")
+    elif kind == "image":
+        measured, stars = _measure_psf(census, summary, guess)
 
-
-def choose_psf(
-    exposure: Exposure, camera: Camera, options: Options, measured: PsfGrid | None
-) -> PsfGrid:
-    """Return the PSF that is given, or else the measured one, the camera's or the fallback."""
     if options.psf:
-        return options.psf.grid(exposure.residual.shape)
-    beta = options.psfbeta or USUAL_BETA
-    if options.psffwhm is None and measured:
-        if options.psfbeta is None:
-            return measured
-        return measured.map(lambda psf: Psf.moffat(psf.fwhm, beta))
-    if options.psffwhm is None:
-        source = "camera" if camera.fwhm else "fallback"
-        fallback = PAPER_FALLBACK_FWHM if options.method == "paper" else FALLBACK_FWHM
-        guess = Psf.moffat(camera.fwhm or fallback, beta)
-        guess = replace(guess, misfit=unseen(0), speckle=unseen(0) / 3, spread=unseen(0))
-        return PsfGrid.uniform(guess, source)
-    # A bare FWHM says nothing of wings or elongation, and the repair needs both.
-    factor = options.psffwhm / measured.sharpest.fwhm if measured else np.inf
-    if measured and options.psfbeta is None and 0.75 < factor < 1.25:
-        scaled = measured.map(lambda psf: psf.with_fwhm(psf.fwhm * factor))
-        return replace(scaled, source="given")
-    return PsfGrid.uniform(Psf.moffat(options.psffwhm, beta), "given")
+        psf = options.psf.sharpest(exposure.residual.shape)
+    elif options.psffwhm:
+        psf = Psf(options.psffwhm, "given")
+    elif measured or camera.fwhm:
+        psf = measured or Psf(camera.fwhm or 0, "camera")
+    else:
+        psf = Psf(PAPER_FALLBACK_FWHM if options.method == "paper" else FALLBACK_FWHM, "fallback")
+    psf = psf.with_wings(options.psfbeta) if options.psfbeta else psf
+    # The network is told what the user or the header has said. It can see the rest for itself.
+    if kind != "dark" and (psf.source in ("given", "camera") or (measured and psf.area)):
+        summary = census.summary(replace(hints, fwhm=psf.recorded, area=psf.area))
+    return LightModel(kind, psf, measured, stars, summary, census.places)
 
 
-def _rarities(exposure: Exposure, psf: Psf) -> tuple[float, float]:
-    """Return how rare faint stars and hits are, from the census of bright objects."""
-    objects, area = exposure.objects, np.prod(exposure.residual.shape)
-    weight = exposure.real * (objects.minor < 1.5 * psf.minor)
-    stars = 1.0
-    if weight.any():
-        # The brighter half of the census is complete, and the count law gives the rest.
-        usual = np.median(objects.peak[weight > 0])
-        stars = max(weight.sum() / 2 * (usual / _FAINT) ** _COUNT_SLOPE, stars)
-    # The census's peaks go 2.5 times fainter, and so hold 1.7 times as many stars.
-    hits = max(exposure.peaks - 1.7 * stars, 0.1 * exposure.peaks, 1)
-    return float(np.log(area / stars)), float(np.log(area / hits))
+def _measure_psf(
+    census: Census, summary: Array, guess: float
+) -> tuple[Psf | None, StarFits | None]:
+    """Fit those of a frame's sample of peaks that the network takes for light."""
+    if census.peaks is None:
+        return None, None
+    network, (cutouts, sites, features) = trained(), census.peaks
+    answer = network.answer(0, features, [], network.contexts(summary)[0])
+    bright = sites.unscaled(answer.light) - sites.floor > _BRIGHT * sites.noise(sites.floor)
+    real = bright & (answer.odds < _STAR)
+    if not real.any():
+        # If every bright source is hit, the network's guess is all that there is.
+        all_hit = bright.sum() > len(bright) / 2
+        return (Psf.from_recorded(guess, "measured") if all_hit else None), None
+    radius = min(int(1.5 * guess) + 2, REACH)
+    core = np.s_[REACH - radius : REACH + radius + 1]
+    values = cutouts[real, core, core]
+    variance = sites[real].noise(np.nan_to_num(values.T)).T ** 2
+    stars = fit_stars(values, variance, guess)
+    # A warm column is no star, and has no end.
+    stars = stars[np.isfinite(stars.minor + stars.misfit) & (stars.major < 2 * REACH)]
+    if not len(stars):
+        return None, None
+    stars = stars[np.argsort(stars.minor)]
+    total = np.cumsum(1 / (1 + (np.log(stars.minor / guess) / _GUESS_ERROR) ** 4))
+    width = stars.minor[np.searchsorted(total, _NARROW * total[-1])]
+    alike = abs(np.log(stars.minor / width)) < _GUESS_ERROR
+    return Psf.from_recorded(width, "measured"), stars[alike]

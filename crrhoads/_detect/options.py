@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 
-from .._measure.given import GivenPsf
+from .._measure.psf import GivenPsf
 
 KINDS = ("image", "spectrum", "dark")
+# Unless sigfrac is given, a hit's neighbours are tested at this share of the threshold, and
+# at the second share until a second pixel has passed that: a lone pixel has shown no spread.
+_RIM, LONE_RIM = 0.5, 0.8
 
 
 @dataclass(frozen=True)
@@ -25,3 +28,10 @@ class Options:
     kernel_scale: float = 0.9
     box_size: tuple[int, int] | None = None
     workers: int = 1
+    # Whether joint cleaning keeps what has the shape of a star, and is in one exposure only.
+    transients: bool = True
+
+    @property
+    def rim(self) -> float:
+        """The share of the threshold at which the neighbours of a hit are tested."""
+        return min(_RIM if self.sigfrac is None else self.sigfrac, 1)

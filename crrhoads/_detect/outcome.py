@@ -42,6 +42,8 @@ class Outcome:
     # From joint cleaning: how many other exposures helped, and which flagged pixels are hot.
     references: int = 0
     hot: Array | None = None
+    # And the 2 x 3 matrix that takes (x, y, 1) to (x, y) in the group's first exposure.
+    placement: Array | None = None
 
     @property
     def search(self) -> Search:
@@ -56,7 +58,7 @@ class Outcome:
     @property
     def fwhm(self) -> float:
         """The minor-axis FWHM that was used, in the frame's pixels."""
-        return self.step * self.search.model.psf.sharpest.fwhm
+        return self.step * self.search.model.psf.fwhm
 
     def labels(self) -> Array:
         """Return the number of each flagged pixel's hit; pixels that touch share one."""

@@ -6,12 +6,13 @@ from scipy import ndimage
 from .._arrays import Array
 from .._measure.mesh import Boxes
 from .._measure.noise import clipped_variance
-from .candidates import DEAD_BELOW
 from .hits import Doubts, Found, Hits
 from .kernel import Kernel
 from .search import Search
 
 MOST_ITERATIONS = 30
+# A pixel this many sigma under the sky is dead.
+_DEAD_BELOW = 5.0
 _AROUND = np.ones((3, 3), np.float32)
 
 
@@ -20,7 +21,7 @@ def find(search: Search, k: float) -> Found:
     options, kernel = search.options, search.kernel(k)
     image, noise = search.exposure.residual.normalised()
     given = search.exposure.residual.frame.variance is not None
-    usable = image >= -DEAD_BELOW
+    usable = image >= -_DEAD_BELOW
     _interpolate(image, usable)
 
     parts, spread, flagged = [], None, np.zeros(image.shape, bool)

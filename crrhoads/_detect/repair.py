@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._arrays import CACHE_PIXELS, Array, in_pieces
+from . import extended
 from .fills import NEIGHBOUR_FILLS, from_neighbours
 from .outcome import Outcome
 from .patches import deepen
-from .run import METHODS
 
 CLEANTYPES = ("background", "none", *NEIGHBOUR_FILLS)
 
@@ -37,7 +37,7 @@ def fill_pixels(outcome: Outcome, y: Array, x: Array) -> tuple[Array, Array]:
         if not search.possible or not len(rows):
             error[rows] *= not residual.sky.blank
             continue
-        filled = METHODS["extended"].fill(search, outcome.sigclip, j, i)
+        filled = extended.fill(search, j, i)
         light, doubt = deepen(residual, j, i, *filled)
         fill[rows] += light * residual.scale
         error[rows] = doubt * residual.scale

@@ -1,6 +1,6 @@
 """From a frame to its hits, by either method."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy import optimize
 
 from .._measure.frame import Camera, Frame
 from .._measure.mosaic import is_mosaic
+from .._measure.psf import NARROWEST
 from . import extended, paper
 from .audit import audited
 from .hits import Caution, Doubts, Found, Hits
@@ -31,36 +32,58 @@ def prepare_planes(frame: Frame, camera: Camera, options: Options) -> list[Searc
     whole = options.method == "paper" or options.kind == "dark" or min(frame.data.shape) < 2
     with np.errstate(all="ignore"):
         if whole or not (camera.mosaic or is_mosaic(frame)):
-            return [prepare(frame, camera, options)]
-    given = options.psf.grid(frame.data.shape).sharpest.fwhm if options.psf else options.psffwhm
-    options = replace(options, psf=None, psffwhm=given and max(given / 2, 0.5))
+            return [prepare(frame, replace(camera, mosaic=False), options)]
+    given = options.psf.sharpest(frame.data.shape).fwhm if options.psf else options.psffwhm
+    options = replace(options, psf=None, psffwhm=given and max(given / 2, NARROWEST))
+    camera = replace(camera, mosaic=True)
     return [prepare(frame.part(window), camera, options) for window in planes(4)]
 
 
 def search_planes(frame: Frame, searches: Sequence[Search], *, audit: bool = False) -> Outcome:
     """Search a frame that has been measured, and perhaps ``audit`` the result."""
-    options = searches[0].options
-    method, step = METHODS[options.method], 1 if len(searches) == 1 else 2
+    k = threshold(searches)
+    return gather(frame, [search_plane(search, k, audit=audit) for search in searches], k)
 
-    def expected(k: float) -> float:
-        possible = (search for search in searches if search.possible)
-        return float(sum(s.exposure.usable * method.false_alarm_rate(s, k) for s in possible))
 
-    k = options.sigclip if options.false_alarms is None else _solve(expected, options.false_alarms)
-    hits, doubts, results = [], [], []
+def search_plane(search: Search, k: float, *, audit: bool) -> Found:
+    """Search one plane at the threshold ``k``."""
+    if not search.possible or search.options.niter == 0:
+        return Found(search, Hits.none(), Doubts.none(), 0)
+    with np.errstate(all="ignore"):
+        found = METHODS[search.options.method].find(search, k)
+        return audited(found) if audit else found
+
+
+def _false_alarms(searches: Sequence[Search], k: float) -> float:
+    """Return how many pixels noise alone would get flagged."""
+    rate = METHODS[searches[0].options.method].false_alarm_rate
+    return float(sum(one.exposure.usable * rate(one, k) for one in searches if one.possible))
+
+
+def threshold(searches: Sequence[Search]) -> float:
+    """Return ``sigclip``, or the threshold that gives ``false_alarms``."""
+    options, (low, high) = searches[0].options, _THRESHOLDS
+    if (wanted := options.false_alarms) is None:
+        return options.sigclip
+    if _false_alarms(searches, low) <= wanted:
+        return low
+    if _false_alarms(searches, high) >= wanted:
+        return high
+    return optimize.brentq(lambda k: _false_alarms(searches, k) - wanted, low, high, xtol=1e-6)
+
+
+def gather(frame: Frame, results: Sequence[Found], k: float) -> Outcome:
+    """Put the results for a frame's planes together, in the frame's own pixels and units."""
+    step, searches = 1 if len(results) == 1 else 2, tuple(found.search for found in results)
+    hits, doubts = [], []
     cautions: list[Caution] = []
-    for search, (rows, columns) in zip(searches, planes(len(searches)), strict=True):
-        with np.errstate(all="ignore"):
-            found = method.find(search, k) if search.possible and options.niter != 0 else None
-            found = audited(found) if found and audit else found
-        found = found or Found(search, Hits.none(), Doubts.none(), 0)
-        residual, own, doubtful = search.exposure.residual, found.hits, found.doubtful
+    for found, (rows, columns) in zip(results, planes(len(results)), strict=True):
+        residual, own, doubtful = found.search.exposure.residual, found.hits, found.doubtful
         fill = residual.background(own.y, own.x) + own.fill.astype(float) * residual.scale
         y, x = own.y * step + rows.start, own.x * step + columns.start
         hits.append(Hits(y, x, fill, own.error.astype(float) * residual.scale, own.significance))
         y, x = doubtful.y * step + rows.start, doubtful.x * step + columns.start
         doubts.append(Doubts(y, x, doubtful.charge.astype(float) * residual.scale, doubtful.chance))
-        results.append(found)
         cautions += (one.moved(step, rows.start, columns.start) for one in found.cautions)
     joined = hits[0] if step == 1 else Hits.join(hits).distinct(frame.data.shape[1])
     return Outcome(
@@ -68,18 +91,9 @@ def search_planes(frame: Frame, searches: Sequence[Search], *, audit: bool = Fal
         values=frame.data[joined.y, joined.x].astype(float),
         doubtful=Doubts.join(doubts),
         frame=frame,
-        searches=tuple(found.search for found in results),
+        searches=searches,
         sigclip=k,
         iterations=max(found.rounds for found in results),
-        expected_false_alarms=expected(k) if options.niter != 0 else 0.0,
+        expected_false_alarms=_false_alarms(searches, k) if searches[0].options.niter != 0 else 0.0,
         cautions=tuple({caution.text: caution for caution in cautions}.values()),
     )
-
-
-def _solve(expected: Callable[[float], float], wanted: float) -> float:
-    low, high = _THRESHOLDS
-    if expected(low) <= wanted:
-        return low
-    if expected(high) >= wanted:
-        return high
-    return float(optimize.brentq(lambda k: expected(k) - wanted, low, high, xtol=1e-6))

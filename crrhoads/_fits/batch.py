@@ -35,6 +35,7 @@ def clean_files(
     recursive: bool = False,
     mask: str | os.PathLike[str] | np.ndarray | None = None,
     joint: bool = False,
+    transients: bool = True,
     edits: str | os.PathLike[str] | None = None,
     plot: bool = False,
     catalog: bool = False,
@@ -68,6 +69,8 @@ def clean_files(
     joint : bool
         Clean exposures of one field and set-up together, as `cosmicray_joint` does. The
         table gains the column ``group``, and its ``meta["groups"]`` says what each holds.
+    transients : bool
+        With ``joint``, keep what shows in one exposure only if it has the shape of a star.
     edits : path, optional
         A directory of DS9 files, each named as an input is, with ``.reg`` added. A region
         is repaired, and an excluded one is left as it was. See :doc:`/review`.
@@ -110,6 +113,7 @@ def clean_files(
         ext=chosen_extension(inputs, ext),
         mask=mask,
         joint=joint,
+        transients=transients,
         edits=edits,
         overwrite=overwrite,
         plot=plot,

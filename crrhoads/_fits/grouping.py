@@ -7,14 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
+from .._joint.run import NEIGHBOURS, neighbourhood
 from .job import Job
 from .likeness import Likeness, likenesses
 from .plan import Task
 from .settings import Settings
 from .summary import printable
 
-# A group is held in memory whole, and more exposures than this add little to what they know.
-_MOST_EXPOSURES = 16
+# A long series is shared out in runs of this many exposures, which also read their neighbours.
+_RUN = 16
 # Images, each as its file's place in a list and its HDU's in the file.
 Members = tuple[tuple[int, int], ...]
 
@@ -33,9 +34,12 @@ class Unit:
     """Files that go to one worker. Any of their images that is in no group is cleaned alone."""
 
     tasks: tuple[Task, ...]
+    # Each is in order of time. Its places count through ``tasks``, and then through ``neighbours``.
     groups: tuple[Members, ...] = ()
     # A digest of the groups, on which the outputs depend.
     company: str = ""
+    # Files that are only read, since another unit writes their outputs.
+    neighbours: tuple[Task, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,7 @@ def group(tasks: Sequence[Task], entries: dict[int, Entry], max_bytes: float) ->
                 alike.append([key])
             else:
                 home.append(key)
-    groups = [part for keys in alike for part in _parts(keys, entries, max_bytes) if part[1:]]
+    groups = [_in_order(keys, images) for keys in alike if keys[1:]]
 
     def name(key: tuple[int, int]) -> str:
         return printable(tasks[key[0]].name) + f"[{key[1]}]" * (len(entries[key[0]].images) > 1)
@@ -86,28 +90,47 @@ def group(tasks: Sequence[Task], entries: dict[int, Entry], max_bytes: float) ->
         alone.setdefault(reason, []).append(name(key))
     report += [f"Alone, as {reason}: {', '.join(names)}" for reason, names in alone.items()]
     named = {(printable(tasks[place].name), hdu): n for (place, hdu), n in numbers.items()}
-    return Grouping(_units(tasks, entries, groups), named, report)
+    return Grouping(_units(tasks, entries, groups, max_bytes), named, report)
 
 
-def _parts(keys: list[tuple[int, int]], entries: dict[int, Entry], limit: float) -> list[Members]:
-    """Cut a long series into even runs that fit in memory, as long as each has two or more."""
-    fitting = limit / max(entries[place].size for place, _ in keys)
-    most = int(np.clip(fitting, 2, _MOST_EXPOSURES))
-    count = max(min(-(-len(keys) // most), len(keys) // 2), 1)
-    return [tuple(keys[n] for n in run) for run in np.array_split(range(len(keys)), count)]
+def _in_order(keys: list[tuple[int, int]], images: dict[tuple[int, int], Likeness]) -> Members:
+    """Sort a series by time if every header gives it, and otherwise leave it in order of name."""
+    timed = all(images[key].start for key in keys)
+    return tuple(sorted(keys, key=lambda key: images[key].start) if timed else keys)
 
 
-def _units(tasks: Sequence[Task], entries: dict[int, Entry], groups: list[Members]) -> list[Unit]:
-    """Join the groups that share a file, as those of a mosaic's detectors do."""
+def _runs(series: Members, entries: dict[int, Entry], limit: float) -> list[Members]:
+    """Cut a series into even runs that fit in memory with their neighbours, if any can."""
+    fitting = limit / max(entries[place].size for place, _ in series)
+    if len(series) <= min(fitting, _RUN):
+        return [series]
+    most = int(np.clip(fitting - 2 * NEIGHBOURS - 1, 1, _RUN))
+    runs = np.array_split(range(len(series)), -(-len(series) // most))
+    return [series[run[0] : run[-1] + 1] for run in runs]
+
+
+def _units(
+    tasks: Sequence[Task], entries: dict[int, Entry], groups: list[Members], limit: float
+) -> list[Unit]:
+    """Join the runs that share a file, as those of a mosaic's detectors do."""
     files = DisjointSet(range(len(tasks)))
-    for members in groups:
-        for place, _ in members:
-            files.merge(members[0][0], place)
+    for run in (run for series in groups for run in _runs(series, entries, limit)):
+        for place, _ in run:
+            files.merge(run[0][0], place)
     units = []
     for places in sorted(map(sorted, files.subsets())):
-        own = [members for members in groups if members[0][0] in places]
+        own = [part for series in groups if (part := _with_neighbours(series, places))]
         content = repr([[(entries[place].digest, hdu) for place, hdu in m] for m in own])
         company = hashlib.sha256(content.encode()).hexdigest()[:32] if own else ""
-        local = tuple(tuple((places.index(place), hdu) for place, hdu in m) for m in own)
-        units.append(Unit(tuple(tasks[place] for place in places), local, company))
+        others = sorted({place for members in own for place, _ in members} - set(places))
+        local = tuple(tuple(((places + others).index(p), hdu) for p, hdu in m) for m in own)
+        written, read = (tuple(tasks[place] for place in some) for some in (places, others))
+        units.append(Unit(written, local, company, read))
     return units
+
+
+def _with_neighbours(series: Members, places: list[int]) -> Members:
+    """Return a series' exposures in some files, all that those are compared with, and its first."""
+    own = [number for number, (place, _) in enumerate(series) if place in places]
+    needed = {0, *(other for n in own for other in neighbourhood(n, len(series)))} if own else set()
+    return tuple(series[number] for number in sorted(needed))

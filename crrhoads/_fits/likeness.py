@@ -38,6 +38,8 @@ class Likeness:
     pointing: tuple[float, float, float] | None
     # Images that share any of these are of one exposure, and so may share their hits.
     marks: frozenset[str]
+    # What the cards that give its start say, in a form that sorts by time. It may be empty.
+    start: tuple[tuple[str, float, str], ...]
 
     def repeats(self, other: "Likeness") -> bool:
         """Tell whether another image is a different exposure of this field, with this set-up."""
@@ -103,6 +105,9 @@ def _likeness(job: Job, image: Image, alike: list[Image]) -> Likeness:
         settings=tuple(settings.items()),
         pointing=_pointing(job, image, cards),
         marks=frozenset({pixels, *_moments(job, image, alike, cards)}),
+        start=tuple(
+            (key, cards.number(key) or 0, text) for key, text in sorted(_starts(cards).items())
+        ),
     )
 
 

@@ -51,6 +51,7 @@ def parse_settings(
     ext: Any = None,
     mask: Any = None,
     joint: bool = False,
+    transients: bool = True,
     edits: Any = None,
     overwrite: bool = False,
     plot: bool = False,
@@ -69,6 +70,8 @@ def parse_settings(
         bad_pixels = BadPixels.from_array(mask)
     if joint and options.get("method") == "paper":
         raise ValueError("method='paper' cleans one exposure at a time; omit it, or omit joint.")
+    if not (transients or joint):
+        raise ValueError("Transients are told from hits only by joint cleaning; ask for that too.")
     if plot:
         pictures.require_matplotlib()
     if edits is not None:
@@ -76,7 +79,7 @@ def parse_settings(
             raise TypeError("edits must be the path of a directory of region files.")
         ds9.require_regions()
     return Settings(
-        options=parse_options(**options),
+        options=replace(parse_options(**options), transients=bool(transients)),
         camera={key: _plain(value) for key, value in camera.items()},
         extensions=_extensions(ext),
         bad_pixels=bad_pixels,

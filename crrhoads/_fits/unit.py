@@ -15,11 +15,14 @@ from .summary import Row
 
 def open_unit(unit: Unit, settings: Settings) -> list[Job]:
     """Read a unit's files."""
-    return [replace(Job.open(task, settings), company=unit.company) for task in unit.tasks]
+    tasks = *unit.tasks, *unit.neighbours
+    return [replace(Job.open(task, settings), company=unit.company) for task in tasks]
 
 
-def search_group(jobs: Sequence[Job], members: Members) -> list[tuple[Exposure, Outcome]]:
-    """Find the hits in exposures of one field, together."""
+def search_group(
+    jobs: Sequence[Job], members: Members, wanted: Members
+) -> list[tuple[Exposure, Outcome]]:
+    """Find the hits in the ``wanted`` exposures of one field, with the help of the others."""
     frames, joined = [], []
     for place, number in members:
         job = jobs[place]
@@ -28,7 +31,21 @@ def search_group(jobs: Sequence[Job], members: Members) -> list[tuple[Exposure, 
         wcs = wcs_of(job.contents, image, exposure.origin)
         frames.append(exposure)
         joined.append(Member(exposure.request.frame, exposure.request.camera, wcs))
-    return list(zip(frames, run_joint(joined, frames[0].request.options), strict=True))
+    numbers = [members.index(member) for member in wanted]
+    outcomes = run_joint(joined, frames[0].request.options, numbers)
+    return [
+        (frames[n], _placed(outcome, frames[n], frames[0]))
+        for n, outcome in zip(numbers, outcomes, strict=True)
+    ]
+
+
+def _placed(outcome: Outcome, ours: Exposure, first: Exposure) -> Outcome:
+    """Give the registration in the pixels of the whole images, with any overscan."""
+    if outcome.placement is None:
+        return outcome
+    matrix = outcome.placement.copy()
+    matrix[:, 2] += first.origin[::-1] - matrix[:, :2] @ ours.origin[::-1]
+    return replace(outcome, placement=matrix)
 
 
 def clean_unit(unit: Unit, settings: Settings) -> list[list[Row]]:
@@ -44,14 +61,16 @@ def clean_unit(unit: Unit, settings: Settings) -> list[list[Row]]:
 
     try:
         jobs = open_unit(unit, settings)
-        for place, job in enumerate(jobs):
+        own = jobs[: len(unit.tasks)]
+        for place, job in enumerate(own):
             attempt(place, job.done)
         # A file that is done, or cannot be written, still tells the others what it saw.
         for members in unit.groups:
-            if any(place not in ended for place, _ in members):
-                for (place, _), found in zip(members, search_group(jobs, members), strict=True):
-                    attempt(place, jobs[place].repair, found[0].image, [found])
-        for place, job in enumerate(jobs):
+            wanted = tuple(one for one in members if one[0] < len(own) and one[0] not in ended)
+            results = search_group(jobs, members, wanted) if wanted else []
+            for (place, _), found in zip(wanted, results, strict=True):
+                attempt(place, jobs[place].repair, found[0].image, [found])
+        for place, job in enumerate(own):
             attempt(place, job.finish)
     except Exception as error:
         for place, task in enumerate(unit.tasks):

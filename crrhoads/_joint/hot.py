@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Array, among
+from .._detect.hits import Hits
 from .._detect.outcome import Outcome
+from .._detect.repair import fill_pixels
 
 # A hot pixel's neighbours hold under this share of what the sharpest star would give them,
 # and never over the second share of its own excess.
@@ -16,7 +18,7 @@ _SURE = 3.0
 _BESIDE = np.array([[0, 0, 1, -1], [1, -1, 0, 0]])
 
 
-def flat_index(outcome: Outcome) -> Array:
+def _flat_index(outcome: Outcome) -> Array:
     """Return the sorted flat indices of the flagged pixels."""
     return outcome.y * outcome.frame.data.shape[1] + outcome.x
 
@@ -28,28 +30,39 @@ def _lone(outcome: Outcome) -> Array:
     beside = frame.sample(outcome.y[:, None] + dy, outcome.x[:, None] + dx, frame.data)
     spill = np.nan_to_num(beside - outcome.fill[:, None]).mean(1)
     excess = outcome.values - outcome.fill
-    star = 1 if model.kind == "dark" else model.psf.sharpest.at(*_BESIDE).mean()
+    star = 1 if model.kind == "dark" else 0.5 ** (4 / model.psf.recorded**2)
     narrow = spill < min(_OF_A_STAR * star, _MOST) * excess
     # The mean of four pixels has half the noise of one.
     sure = 2 * (star * excess - spill) * outcome.significance > _SURE * excess
     return narrow & sure & (outcome.significance > outcome.sigclip)
 
 
-def find_hot(outcomes: Sequence[Outcome]) -> dict[tuple[int, ...], Array]:
-    """Return, for each shape of frame, the pixels that are flagged in most, and alone in some."""
-    groups: dict[tuple[int, ...], list[Outcome]] = {}
-    for outcome in outcomes:
-        groups.setdefault(outcome.frame.data.shape, []).append(outcome)
-    hot = {}
-    for shape, group in groups.items():
-        flagged = np.concatenate([flat_index(outcome) for outcome in group])
-        pixels, counts = np.unique(flagged, return_counts=True)
-        # In the other frames a hit may lie beside it.
-        lone = flagged[np.concatenate([_lone(outcome) for outcome in group])]
-        hot[shape] = np.intersect1d(pixels[counts > max(len(group) / 2, 1)], lone)
-    return hot
+def with_hot_pixels(outcome: Outcome, alone: Outcome, others: Sequence[Outcome]) -> Outcome:
+    """
+    Add to an exposure's result the hot pixels that it has left in, and note which pixels are hot.
 
+    Those are flagged in most of the exposures, each cleaned ``alone``, and stand alone in some.
+    """
+    frame = outcome.frame
+    group = [alone, *(other for other in others if other.frame.data.shape == frame.data.shape)]
+    flagged = np.concatenate([_flat_index(one) for one in group])
+    pixels, counts = np.unique(flagged, return_counts=True)
+    lone = flagged[np.concatenate([_lone(one) for one in group])]
+    hot = np.intersect1d(pixels[counts > max(len(group) / 2, 1)], lone)
 
-def with_hot(outcome: Outcome, hot: Array) -> Outcome:
-    """Note which of the flagged pixels are hot."""
-    return replace(outcome, hot=among(flat_index(outcome), hot))
+    y, x = np.divmod(hot[~among(hot, _flat_index(outcome))], frame.data.shape[1])
+    fill, error = fill_pixels(alone, y, x)
+    excess = frame.sample(y, x, frame.data) - fill
+    missed = Hits(y, x, fill, error, excess / np.hypot(error, outcome.sky_at(y, x)[1]))
+    # A pixel that is hot only now and then is left alone while it is not.
+    missed = missed[missed.significance > outcome.sigclip / 2]
+    own = Hits(outcome.y, outcome.x, outcome.fill, outcome.error, outcome.significance)
+    hits, doubtful = Hits.join([own, missed]).distinct(frame.data.shape[1]), outcome.doubtful
+    index = hits.y * frame.data.shape[1] + hits.x
+    return replace(
+        outcome,
+        **vars(hits),
+        values=frame.data[hits.y, hits.x].astype(float),
+        doubtful=doubtful[~among(doubtful.y * frame.data.shape[1] + doubtful.x, index)],
+        hot=among(index, hot),
+    )

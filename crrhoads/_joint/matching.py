@@ -85,8 +85,8 @@ def match(ours: Array, theirs: Array, area: float) -> Array | None:
         count, *astray = _count(moved + np.append(0, _OFFSETS)[:, None], tree)
         chance = max(np.mean(astray), len(ours) * len(theirs) * np.pi * RADIUS**2 / area)
         # Neighbours are matched together, so the counts scatter more than Poisson's.
-        likely = count <= max(fitted, 3 * chance, most)
-        if not likely and choices * special.gammainc(count - fitted, chance) < _CHANCE:
+        rejected = count <= max(fitted, 3 * chance, most)
+        if not rejected and choices * special.gammainc(count - fitted, chance) < _CHANCE:
             best, most = moved, count
         if most > min(len(ours), len(theirs)) / 3:
             break

@@ -1,51 +1,118 @@
 """The light that one exposure predicts for another, and how well it does so."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage, optimize
 
 from .._arrays import Array
-from .._measure.mesh import Window
-from .calibrate import Match, fit_match, weighted
-from .filters import blur, blur_along, expand, resample, widen
-from .matching import pair_up
+from .._measure.noise import mixed_difference
+from .filters import blur, blur_along, grain, widen
 from .register import Registration, inside
-from .stars import Stars, describes_stars, draw_stars
-from .view import MARGIN, UNKNOWN, View, is_missing, padded
+from .view import View
 
-# The match is measured on squares of this radius about this many peaks.
-_RADIUS, _SAMPLES = 7, 100
+# The match is measured on squares of this radius about this many peaks. The filters reach this
+# much further.
+_RADIUS, _SQUARES, _MARGIN = 6, 100, 6
+_SIDE = 2 * (_RADIUS + _MARGIN) + 1
+# With fewer sources in agreement, a variable one could set the throughput.
+_ENOUGH = 3
+_ROUNDS = 4
+# Each weight is known beforehand to the throughput over this, which matters only with few stars.
+_STIFFNESS = 3
+# Until it is measured, the error is this share of the light, and all of its fine structure.
+_CAUTIOUS = np.array([0.3, 1, 1, 1]) ** 2
+# A square is left out of the errors' fit if its misfit is this many times the usual.
+_ODD = 4
+# Errors are fitted to squares that are clipped at 3 sigma, which keeps this much of a variance.
+_CLIP, _KEPT = 9, 0.995
+# The noise of two exposures is compared on a grid of this side, and counts as shared from this
+# correlation, which is five times its error. With fewer samples it must be higher.
+_SAMPLES, _CORRELATED = 100, 0.15
+# The mean of the smaller half of the absolute values of a unit Gaussian.
+_LOWER_HALF = 0.3246
+# A fixed pattern is taken to be at most this share of the variance.
+_MOST_SHARED = 0.9
 
 
-class Prediction(NamedTuple):
-    """Maps in the units of the exposure that is predicted."""
+class Pattern(NamedTuple):
+    """The noise that two exposures share: a detector's fixed pattern, or all of it in a copy."""
+
+    correlation: float = 0
+    # The share of the sky's variance that the other exposure's noise explains.
+    explained: float = 0
+
+
+class Sampled(NamedTuple):
+    """Another exposure's maps at our pixels, in its own units. See `View`."""
 
     light: Array
-    # The variance from the other's noise, and that from the mismatch.
-    noise: Array
-    mismatch: Array
-    # The charge that the other took for hits.
     removed: Array
+    variance: Array
+    noise: Array
 
 
-def _parts(stars: Array, rest: Array) -> list[Array]:
-    """Return the images whose weighted sum is the prediction: joint.rst, equation 2."""
-    parts = [stars + rest]
+def sample(view: View, places: Array, pattern: Pattern) -> Sampled:
+    """Read a view at some places x + iy. Outside it the variance is infinite."""
+    (height, width), y, x = view.shape, places.imag, places.real
+    rows, columns = np.rint(y).astype(np.intp), np.rint(x).astype(np.intp)
+    nearest = rows.clip(0, height - 1) * width + columns.clip(0, width - 1)
+    variance = np.where(inside(places, view.shape, -1), view.variance.take(nearest), np.inf)
+    # Interpolation is slow, and blank sky has no need of it.
+    light, removed = view.spline.take(nearest), view.removed.take(nearest)
+    lit, struck = widen(abs(light) > 1, 1), widen(removed > 0, 1)
+    light[lit] = ndimage.map_coordinates(
+        view.spline, [y[lit], x[lit]], prefilter=False, mode="mirror"
+    )
+    removed[struck] = ndimage.map_coordinates(view.removed, [y[struck], x[struck]], order=1)
+    noise = variance * view.noise_left.take(nearest)
+    if pattern.correlation:
+        # What both have in common is predicted too, which leaves less noise than ours alone has.
+        light += pattern.correlation * (view.light.take(nearest) - light)
+        noise = (
+            variance * np.where(removed > 0, 1, view.noise_left.take(nearest)) - pattern.explained
+        )
+    return Sampled(light, removed, variance, noise)
+
+
+def _parts(light: Array) -> list[Array]:
+    """Return the images whose weighted sum is the prediction: joint.rst, equation 1."""
+    parts, rest = [light], light
     for step in (1, 2):
         down = blur_along(rest, 0, step)
         both = blur_along(down, 1, step)
         parts += [rest - down, down - both]
         rest = both
-    return parts
+    return parts + [np.roll(light, 1, axis) - np.roll(light, -1, axis) for axis in (0, 1)]
 
 
-def _roughness(stars: Array, parts: list[Array]) -> list[Array]:
-    """Return the images whose weighted sum is the variance of its error: equation 3."""
-    square = np.square(stars)
-    fine, coarse = (blur(np.square(parts[n]) + np.square(parts[n + 1])) for n in (1, 3))
-    return [square, blur(square), fine, coarse]
+def _roughness(parts: list[Array]) -> list[Array]:
+    """Return the images whose weighted sum is the variance of its error: equation 2."""
+    fine, coarse = (parts[n] ** 2 + parts[n + 1] ** 2 for n in (1, 3))
+    return [parts[0] ** 2, blur(fine), blur(coarse), blur(grain(parts[0]) ** 2)]
+
+
+def _weighted(images: list[Array], weights: Array) -> Array:
+    total = np.zeros_like(images[0])
+    for image, weight in zip(images, weights.tolist(), strict=True):
+        total += image * weight if weight else 0
+    return total
+
+
+class Prediction(NamedTuple):
+    """Maps in the units of the exposure that is predicted. With no say, variances are infinite."""
+
+    light: Array
+    # The variance of its error, allowing for faint light that the other's noise may hide.
+    variance: Array
+    # The same with only the noise that the filter has left, and with the photon noise alone.
+    filtered: Array
+    noise: Array
+    # What its raw pixels hold beyond `light`: chiefly what it took for hits.
+    removed: Array
+    # Whether it comes from the same pixels of the detector.
+    shared: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,117 +121,140 @@ class Reference:
 
     view: View
     registration: Registration
-    # Its stars, drawn with our PSF on our pixels.
-    stars: Array
-    match: Match
-    # Whether the match was measured, and not only assumed.
-    measured: bool
-    # The share of the sky's variance that is fixed on the detector, if the pixels are shared.
-    pattern: float = 0.0
-    # With a pattern, what its view took for noise.
-    grain: Array | None = None
+    # The weights of `_parts`, of which the first is the ratio of throughputs.
+    weights: Array
+    # The weights of `_roughness`, which give the variance of the mismatch.
+    errors: Array
+    pattern: Pattern
 
-    @property
-    def scale(self) -> float:
-        """Our signal over theirs, each in units of its sky noise."""
-        return float(self.match.weights[0])
-
-    def predict(self, window: Window) -> Prediction:
-        """Return the prediction for a window and a `MARGIN`, of which half is of use."""
-        y, x = (np.arange(part.start - MARGIN, part.stop + MARGIN) for part in window)
-        places = (
-            expand(mesh, y, x) + MARGIN for mesh in (self.registration.y, self.registration.x)
-        )
-        rest, noise, removed = resample(self.view.rest, self.view.noise, self.view.removed, *places)
-        around = padded(window, MARGIN)
-        stars = self.stars[around]
-        parts = _parts(stars, rest)
-        light = weighted(parts, self.match.weights)
-        mismatch = weighted(_roughness(stars, parts), self.match.errors)
-        if self.grain is not None:
-            variance, removed = self.view.variance[around], self.view.removed[around]
-            light += self.scale * self.grain[around]
-            # A fill lacks the pattern, which then counts as noise on both sides.
-            common = self.pattern * np.minimum(variance, 1)
-            noise = variance + np.where(removed > 0, common, -common)
-        return Prediction(light, noise * self.scale**2, mismatch, removed * self.scale)
+    def predict(self, places: Array) -> Prediction:
+        """Return the prediction at a grid of our places."""
+        seen, scale = sample(self.view, places, self.pattern), float(self.weights[0])
+        parts = _parts(seen.light)
+        mismatch = _weighted(_roughness(parts), self.errors)
+        variances = scale**2 * seen.variance + mismatch, scale**2 * seen.noise + mismatch
+        noise, removed = scale**2 * seen.variance, scale * seen.removed
+        return Prediction(_weighted(parts, self.weights), *variances, noise, removed)
 
 
-def _squares(places: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
-    """Return the rows and columns of squares about some peaks, one square above another."""
-    places = places[inside(places, shape, -1)]
+def _squares(peaks: Array, shape: tuple[int, int]) -> Array:
+    """Return the places of the pixels in squares about some peaks, one square above another."""
     # Most are among the brightest, which show the errors, and a few are faint.
-    ranks = np.linspace(0, 1, _SAMPLES, endpoint=False) ** 2 * min(len(places), 4 * _SAMPLES)
-    places = places[np.unique(ranks.astype(int))[: len(places)]].round()[:, None, None]
-    steps = np.arange(1 - MARGIN, MARGIN)
-    places = (places + steps + 1j * steps[:, None]).reshape(-1, len(steps))
-    return places.imag.astype(np.intp), places.real.astype(np.intp)
+    ranks = np.linspace(0, 1, _SQUARES, endpoint=False) ** 2 * min(len(peaks), 4 * _SQUARES)
+    centres = peaks[np.unique(ranks.astype(int))[: len(peaks)]].round()[:, None, None]
+    steps = np.arange(_SIDE) - _SIDE // 2
+    places = (centres + steps + 1j * steps[:, None]).reshape(-1, _SIDE)
+    return places.real.clip(0, shape[1] - 1) + 1j * places.imag.clip(0, shape[0] - 1)
 
 
-def _cores(images: Sequence[Array]) -> Array:
+def _cores(*images: Array) -> Array:
     """Return the middle of each square, with the axes image, square and pixel."""
-    side, core = 2 * MARGIN - 1, slice(MARGIN - 1 - _RADIUS, MARGIN + _RADIUS)
-    squares = np.array([image.reshape(-1, side, side)[:, core, core] for image in images], float)
+    squares = np.reshape(images, (len(images), -1, _SIDE, _SIDE))
+    squares = squares[..., _MARGIN:-_MARGIN, _MARGIN:-_MARGIN].astype(float)
     return squares.reshape(len(images), -1, (2 * _RADIUS + 1) ** 2)
 
 
-def _pattern(ours: View, theirs: View, scale: float) -> float:
-    """Return the share of the sky's variance that recurs, if subtracting it lowers the noise."""
-    if ours.plane.shape != theirs.plane.shape:
-        return 0.0
-    step = max(len(ours.light) // 128, 1)
-    own, other = (np.diff(view.light[::step], axis=1) for view in (ours, theirs))
-    known = ~is_missing(ours.variance[::step, 1:] + theirs.variance[::step, 1:])
-    if not known.any():
-        return 0.0
-    before, after = (np.median(abs(image[known])) for image in (own, own - scale * other))
-    # The median of the absolute difference of two pixels is 0.954 of the noise of one.
-    random = (after / 0.954) ** 2 / (1 + scale**2)
-    return float(np.clip(1 - random, 0, 0.95)) if after < before else 0.0
-
-
-def make_reference(ours: View, theirs: View, registration: Registration) -> Reference:
-    """Match another exposure's throughput and PSF to ours, around its brightest peaks."""
-    search, other, shape = ours.plane.search, theirs.plane.search, ours.plane.shape
-    places = registration.inverse(theirs.stars.x + 1j * theirs.stars.y)
-    stars = Stars(places.imag, places.real, theirs.stars.flux)[inside(places, shape, MARGIN)]
-    psf = search.model.psf if describes_stars(search.model.psf) else other.model.psf
-    drawn = draw_stars(stars, psf, shape, MARGIN)
-
-    # Where the sky sets the noise, the light in sigma goes as the noise in electrons.
-    known = search.exposure.gain_known and other.exposure.gain_known
-    scale = search.exposure.electrons / other.exposure.electrons if known else 1.0
-    match = Match(np.array([scale, 0, 0, 0, 0]), (scale * np.array([0.3, 0.3, 1, 1])) ** 2)
-    own, others = ours.peaks, theirs.peaks
-    prior = match
-    if len(own) and len(others):
-        own = own[pair_up(registration(own), others)[0]]
-    y, x = _squares(own[: len(others)], shape)
-    if len(y):
-        there, at = registration(x + 1j * y) + MARGIN * (1 + 1j), (y + MARGIN, x + MARGIN)
-        rest, noise, removed = resample(
-            theirs.rest, theirs.noise, theirs.removed, there.imag, there.real
-        )
-        spoilt = widen((removed > 0) | is_missing(noise), 1) | (ours.removed[at] > 0)
-        given = (
-            ours.light[at],
-            np.where(spoilt, UNKNOWN, ours.variance[at]),
-            np.where(spoilt, 0, noise),
-        )
-        parts = _parts(drawn[at], rest)
-        light, variance, noise = _cores(given)
-        rough = _cores(_roughness(drawn[at], parts))
-        match = fit_match(light, variance, noise, _cores(parts), rough, prior) or prior
-    pattern = _pattern(ours, theirs, match.weights[0]) if registration.shared else 0.0
-    if not pattern:
-        return Reference(theirs, registration, drawn, match, match is not prior)
-    own_stars = draw_stars(theirs.stars, other.model.psf, shape, MARGIN)
-    return Reference(
-        theirs,
-        registration,
-        drawn,
-        match,
-        match is not prior,
-        pattern,
-        theirs.light - theirs.rest - own_stars,
+def shared_noise(ours: View, theirs: View, registration: Registration) -> Pattern:
+    """Compare two exposures' differences within 2x2 blocks, which are blind to lines and traces."""
+    y, x = (
+        np.linspace(0, size - 2, min(size - 1, _SAMPLES)).astype(np.intp) for size in ours.shape
     )
+    places = (x + 1j * y[:, None]).reshape(-1, 1) + np.array([0, 1, 1j, 1 + 1j])
+    there = registration(places).round()
+    both = inside(there, theirs.shape).all(1)
+    pairs = (ours, places[both]), (theirs, there[both])
+    at = [(view, (some.imag.astype(np.intp), some.real.astype(np.intp))) for view, some in pairs]
+    known = np.isfinite(sum(view.variance[pixels] for view, pixels in at)).all(1)
+    own, other = (mixed_difference(view.light[pixels][known].T) for view, pixels in at)
+    if len(own) < _SAMPLES:
+        return Pattern()
+
+    def variance(steps: Array) -> float:
+        # The smaller half of the steps are those of the sky, though light fills much of the frame.
+        return (np.sort(abs(steps))[: len(steps) // 2].mean() / _LOWER_HALF) ** 2
+
+    added, subtracted = variance(own + other), variance(own - other)
+    correlation = (added - subtracted) / (added + subtracted)
+    if not correlation > _CORRELATED * _SAMPLES / np.sqrt(len(own)):
+        return Pattern()
+    return Pattern(
+        correlation, float(np.clip(1 - variance(own - correlation * other), 0, _MOST_SHARED))
+    )
+
+
+def make_reference(
+    ours: View, theirs: View, registration: Registration, pattern: Pattern
+) -> Reference:
+    """Match another exposure's throughput and PSF to ours, around our brightest peaks."""
+    own, other = (view.found.search.exposure for view in (ours, theirs))
+    # Where the sky sets the noise, the light in sigma goes as the noise in electrons.
+    scale = own.electrons / other.electrons if own.gain_known and other.gain_known else 1.0
+    weights, errors = np.eye(7)[0] * scale, _CAUTIOUS * scale**2
+    peaks = ours.peaks[inside(registration(ours.peaks), theirs.shape, -_RADIUS)]
+    if len(peaks) >= _ENOUGH:
+        places = _squares(peaks, ours.shape)
+        at = places.imag.astype(np.intp), places.real.astype(np.intp)
+        seen = sample(theirs, registration(places), Pattern())
+        spoilt = widen((seen.removed > 0) | (ours.removed[at] > 0), 1)
+        variance = np.where(spoilt | np.isinf(seen.variance), np.inf, ours.variance[at])
+        fitted = _fit(ours.light[at], variance, np.nan_to_num(seen.noise, posinf=0), seen.light)
+        weights, errors = fitted or (weights, errors)
+    return Reference(theirs, registration, weights, errors, pattern)
+
+
+def _levelled(images: Array, weight: Array) -> Array:
+    """Take each square's mean from it, since the two skies were not measured alike."""
+    total = np.maximum(weight.sum(1, keepdims=True), np.finfo(float).tiny)
+    return images - (images * weight).sum(-1, keepdims=True) / total
+
+
+def _fit(ours: Array, variance: Array, noise: Array, theirs: Array) -> tuple[Array, Array] | None:
+    """Return the weights and the errors of a `Reference`, or None if too few sources agree."""
+    images = _parts(theirs)
+    (light, variance, noise), parts = _cores(ours, variance, noise), _cores(*images)
+    rough, known = _cores(*_roughness(images)), np.isfinite(variance)
+    own, other = (_levelled(image, known) * known for image in (light, parts[0]))
+    soft = np.sqrt(other.clip(0))
+    ratios = (own * soft).sum(1) / (other * soft).sum(1)
+    # A peak that the other lacks is a hit or a transient, and says nothing of the match.
+    shown = np.isfinite(ratios) & (other.max(1) ** 2 > _CLIP**2 * noise.max(1))
+    scale = np.median(ratios[shown]) if shown.any() else 0
+    agree = shown & (abs(ratios - scale) < scale / 2)
+    if agree.sum() < max(_ENOUGH, shown.sum() / 2):
+        return None
+    weights = start = np.eye(len(parts))[0] * scale
+    errors = cautious = _CAUTIOUS * scale**2
+    stiffness, square = np.eye(len(parts)) * (_STIFFNESS / scale) ** 2, np.zeros(light.shape)
+    base, least = variance + noise * scale**2, cautious / agree.sum() ** 2
+    for _ in range(_ROUNDS):
+        # A source that has changed is an outlier as a whole, and a hit is one by the pixel.
+        whole = np.nan_to_num((square * rough.sum(0)).sum(1) / rough.sum((0, 2)))
+        weight = (agree / np.maximum(whole / 2, 1))[:, None] / (1 + square / 4)
+        weight /= base + np.tensordot(errors, rough, 1)
+        design, target = _levelled(parts, weight), _levelled(light, weight)
+        flat = design.reshape(len(parts), -1)
+        pull = flat * weight.ravel()
+        normal = pull @ flat.T + stiffness
+        weights = np.linalg.solve(normal, pull @ target.ravel() + stiffness @ start)
+        model = np.tensordot(weights, design, 1)
+        square = (target - model) ** 2 / (base + np.tensordot(errors, rough, 1))
+        # Each source may have a brightness of its own, which `predict` allows for.
+        own_weight = 1 / (base + np.tensordot(errors, rough, 1)) / (1 + square / 4)
+        factor = (own_weight * target * model).sum(1) / (own_weight * model**2).sum(1)
+        left = target - np.nan_to_num(factor)[:, None] * model
+        # A square that fits far worse than most holds a hit that one exposure alone has missed.
+        misfit = (left**2 / (base + np.tensordot(cautious, rough, 1))).mean(1)
+        sound = shown & (misfit < _ODD * np.median(misfit[shown]))
+        errors = _fit_errors(left[sound], base[sound], rough[:, sound], errors, cautious)
+        errors = np.minimum(errors + least, cautious)
+    return weights, errors
+
+
+def _fit_errors(left: Array, base: Array, rough: Array, errors: Array, cautious: Array) -> Array:
+    """Improve the weights of the images ``rough``, whose sum is the variance beyond ``base``."""
+    spread = base + np.tensordot(errors, rough, 1)
+    telling = np.tensordot(cautious, rough, 1) > base
+    if not telling.any():
+        return errors
+    wanted = (np.minimum(left**2, _CLIP * spread) / _KEPT - base) / spread
+    return optimize.nnls((rough[:, telling] / spread[telling]).T, wanted[telling])[0]

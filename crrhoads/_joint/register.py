@@ -2,17 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from astropy.wcs import WCS
 from scipy import fft
 
 from .._arrays import Array
-from .._measure.mesh import Mesh
+from .._measure.mesh import Mesh, Window
 from . import matching
 from .filters import blur
-from .view import MARGIN, Plane, View
+from .view import View
 
 # A function of our places that returns theirs, as x + iy.
 Guess = Callable[[Array], Array]
@@ -57,6 +56,18 @@ class Registration:
         """Return their places for some of ours."""
         return self.x.at(places.imag, places.real) + 1j * self.y.at(places.imag, places.real)
 
+    def grid(self, y: Array, x: Array) -> Array:
+        """Return their places where some of our rows cross some of our columns."""
+        places = np.empty((len(y), len(x)), np.complex64)
+        places.real, places.imag = self.x.grid(y, x), self.y.grid(y, x)
+        return places
+
+    def as_matrix(self) -> Array:
+        """Return the 2 x 3 matrix that best takes our (x, y, 1) to their (x, y)."""
+        y, x = np.meshgrid(*(np.linspace(0, length - 1, _NODES) for length in self.y.shape))
+        ours, theirs = np.array([x, y, x**0]).reshape(3, -1).T, self(x + 1j * y).ravel()
+        return np.linalg.lstsq(ours, np.column_stack([theirs.real, theirs.imag]))[0].T
+
     def inverse(self, places: Array) -> Array:
         """Return our places for some of theirs, by Newton's method."""
         middle = complex(*self.y.shape[::-1]) / 2
@@ -69,43 +80,15 @@ class Registration:
             result += step / (along.conj() * up).imag
         return result
 
-    @property
-    def shared(self) -> bool:
-        """Whether each pixel sees the same sky in both, to within half its width."""
-        height, width = self.y.shape
-        corners = np.array([0, width, 1j * height, width + 1j * height])
-        return bool(abs(self(corners) - corners).max() < 0.5)
-
     def overlap(self, shape: tuple[int, int]) -> float:
         """Return the share of our pixels that lie in their frame."""
         return float(inside(self.x.values + 1j * self.y.values, shape).mean())
-
-
-class Partner(NamedTuple):
-    """Another exposure, and where our pixels lie in it."""
-
-    view: View
-    registration: Registration
 
 
 def inside(places: Array, shape: tuple[int, ...], margin: float = 0) -> Array:
     """Tell which places lie in a frame, or within a margin of it."""
     y, x = places.imag + margin, places.real + margin
     return (y > -1) & (y < shape[0] + 2 * margin) & (x > -1) & (x < shape[1] + 2 * margin)
-
-
-def _landmarks(view: View) -> Array:
-    """Return the places of the brightest sources."""
-    if len(view.stars):
-        stars = view.stars
-        return (stars.x + 1j * stars.y)[:_MOST]
-    y, x = (axis[:_MOST].astype(np.intp) for axis in (view.peaks.imag, view.peaks.real))
-    steps = np.arange(-1, 2)
-    light = view.light[
-        y[:, None, None] + MARGIN + steps[:, None], x[:, None, None] + MARGIN + steps
-    ]
-    light = light - light.min((1, 2), keepdims=True) + 1e-6
-    return x + 1j * y + (light * (steps + 1j * steps[:, None])).sum((1, 2)) / light.sum((1, 2))
 
 
 def _correction(basis: Array, miss: Array) -> Array:
@@ -146,9 +129,7 @@ def _refined(guess: Guess, ours: Array, moved: Array, theirs: Array, size: float
 
 def _by_correlation(ours: View, theirs: View) -> complex | None:
     """Return the shift at which the two are most alike, if they are alike at all."""
-    size = [
-        fft.next_fast_len(n, real=True) for n in np.maximum(ours.light.shape, theirs.light.shape)
-    ]
+    size = [fft.next_fast_len(2 * n, True) for n in np.maximum(ours.shape, theirs.shape)]
     # The root keeps one bright feature, or one hit that was missed, from deciding it.
     images = [np.sqrt(np.maximum(blur(view.light) - 1, 0)) for view in (ours, theirs)]
     first, second = (fft.rfft2(image, size) for image in images)
@@ -169,8 +150,8 @@ def _by_correlation(ours: View, theirs: View) -> complex | None:
 
 def _by_stars(ours: View, theirs: View, stated: Registration | None) -> Registration | None:
     """Match the stars, first those that any headers put in common ground."""
-    shape, other = ours.plane.shape, theirs.plane.shape
-    own, others, area = _landmarks(ours), _landmarks(theirs), float(np.prod(other))
+    shape, other = ours.shape, theirs.shape
+    own, others, area = ours.peaks[:_MOST], theirs.peaks[:_MOST], float(np.prod(other))
     guess: Guess = stated or (lambda places: places)
     if stated and (near := inside(stated(own), other, _POINTING)).any():
         own = np.concatenate([own[near], own[~near]])
@@ -188,26 +169,39 @@ def _by_stars(ours: View, theirs: View, stated: Registration | None) -> Registra
 
 def _same_setup(ours: View, theirs: View) -> bool:
     """Tell whether two spectra have their lines and traces on the same pixels."""
-    if ours.ridges is None or theirs.ridges is None or ours.plane.shape != theirs.plane.shape:
+    if not ours.is_spectrum or ours.shape != theirs.shape:
         return False
-    samples = [np.arcsinh(one.light[::3, ::3]).ravel() for one in (ours.ridges, theirs.ridges)]
+    samples = [np.arcsinh(one.light[::3, ::3]).ravel() for one in (ours, theirs)]
     return bool(np.corrcoef(samples)[0, 1] > _ALIKE)
+
+
+def _peaks_agree(ours: View, theirs: View, shift: complex) -> bool:
+    """Tell whether a shift pairs up the brighter peaks, and not only the brightest of each."""
+    own = ours.peaks[inside(ours.peaks + shift, theirs.shape)][:_PLENTY] + shift
+    others = theirs.peaks[inside(theirs.peaks - shift, ours.shape)]
+    count = min(len(own), len(others))
+    return not count or len(matching.pair_up(own, others, 2 * matching.RADIUS)[0]) > count / 2
 
 
 def register(ours: View, theirs: View, stated: Registration | None) -> Registration | None:
     """Return the registration that the light shows, or None if the two have nothing in common."""
-    found = _by_stars(ours, theirs, stated) if ours.ridges is None else None
+    found = _by_stars(ours, theirs, stated) if not ours.is_spectrum else None
     if found or stated:
         return found
     shift = _by_correlation(ours, theirs)
     if shift is None and not _same_setup(ours, theirs):
         return None
-    return Registration.of(lambda places: places + (shift or 0), ours.plane.shape)
+    if shift is not None and not ours.is_spectrum and not _peaks_agree(ours, theirs, shift):
+        return None
+    return Registration.of(lambda places: places + (shift or 0), ours.shape)
 
 
-def from_headers(ours: WCS | None, theirs: WCS | None, plane: Plane) -> Registration | None:
+def from_headers(
+    ours: WCS | None, theirs: WCS | None, shape: tuple[int, int], plane: Window
+) -> Registration | None:
     """Return the registration of a plane with the same one of another frame, if headers give it."""
-    if ours is None or theirs is None or plane.search.model.kind == "spectrum":
+    step, corner = plane[0].step, complex(plane[1].start, plane[0].start)
+    if ours is None or theirs is None:
         return None
     if not all(isinstance(wcs, WCS) and wcs.has_celestial for wcs in (ours, theirs)):
         return None
@@ -216,12 +210,12 @@ def from_headers(ours: WCS | None, theirs: WCS | None, plane: Plane) -> Registra
         return None
 
     def guess(places: Array) -> Array:
-        places = places * plane.step + plane.corner
+        places = places * step + corner
         sky = first.all_pix2world(places.real, places.imag, 0)
         x, y = second.all_world2pix(
             *sky[:: 1 if first.wcs.lng == second.wcs.lng else -1], 0, quiet=True
         )
-        return (x + 1j * y - plane.corner) / plane.step
+        return (x + 1j * y - corner) / step
 
-    stated = Registration.of(guess, plane.shape)
+    stated = Registration.of(guess, shape)
     return stated if np.isfinite([stated.y.values, stated.x.values]).all() else None

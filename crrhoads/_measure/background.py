@@ -1,5 +1,4 @@
-"""The sky level, from astropy.utils import minversion
-from photutils."""
+"""The sky level, from photutils."""
 
 import numpy as np
 from astropy.utils import minversion

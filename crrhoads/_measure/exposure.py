@@ -8,36 +8,24 @@ import numpy as np
 from .._arrays import Array, in_strips
 from .frame import Camera, Frame
 from .gain import find_gain
-from .objects import Objects, find_objects
 from .pixels import Residual
-from .psf import PsfGrid
 from .saturation import saturated_pixels
-from .seeing import measure_psf, realness
 from .sky import measure_sky
 from .strips import noisy_strips
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """A frame with its sky, its noise, its camera and its stars. Nothing in it changes."""
+    """A frame with its sky, its noise and its camera. Nothing in it changes."""
 
     residual: Residual
     # Electrons per unit of the data, and whether that is more than a cautious guess.
     gain: float
     gain_known: bool
     skew: float
-    # The bright objects, how surely each is real, and the number of peaks in all.
-    objects: Objects
-    real: Array
-    peaks: int
+    # The sorted flat indices of the pixels that saturated stars have spoilt.
+    saturated: Array
     workers: int
-
-    @cached_property
-    def psf(self) -> PsfGrid | None:
-        """The PSF that the stars show, if there are any."""
-        residual = self.residual
-        with np.errstate(all="ignore"):
-            return measure_psf(self.objects, self.real, residual.shape, residual.poisson)
 
     @cached_property
     def usable(self) -> int:
@@ -83,15 +71,10 @@ def measure(
     """Measure a frame."""
     residual, gain, known = measure_residual(frame, camera, box_size, as_published=as_published)
     sky, noise = residual.sky, gain * residual.scale
-    objects, peaks = find_objects(residual, workers)
     level = camera.full_well
     if camera.satlevel is not None:
         level = camera.satlevel / (gain if known else 1.0) - camera.subtracted_sky
-    saturated = saturated_pixels(residual, objects, level, workers)
-    if saturated.size:
-        spoilt = replace(residual, saturated=saturated)
-        objects, peaks = find_objects(spoilt, workers)
-        residual = residual if as_published else spoilt
+    saturated = saturated_pixels(residual, level, workers)
     skew = sky.skew
     if known and camera.readnoise is not None:
         # The measurement only overrules the camera's figures where it clearly must.
@@ -99,4 +82,4 @@ def measure(
     elif skew < 2 * sky.skew_error:
         skew = 0.0
     skew = float(np.clip(skew, 0, 1))
-    return Exposure(residual, gain, known, skew, objects, realness(objects), peaks, workers)
+    return Exposure(residual, gain, known, skew, saturated, workers)

@@ -19,7 +19,7 @@ class Camera:
     # Saturation in the units of the data, as headers give it.
     full_well: float | None = None
     subtracted_sky: float = 0.0
-    # Whether the header says that the pixels are a colour mosaic.
+    # Whether the pixels are a colour mosaic, or one colour of it.
     mosaic: bool = False
     # The FWHM in pixels of a well-known camera's stars, for a frame that shows none.
     fwhm: float | None = None

@@ -1,5 +1,7 @@
 """The sky noise, measured with clipping: uniform unless the frame shows that it is not."""
 
+from typing import Any
+
 import numpy as np
 from scipy import ndimage, special
 
@@ -148,24 +150,32 @@ def token_noise(frame: Frame, least: float) -> Mesh | None:
 def correlation(frame: Frame, y: Array, x: Array, noise: Array) -> float:
     """Return the true noise over that of adjacent pixels' differences, if they are correlated."""
     rows, columns = np.s_[:: len(y) // 100 + 1], np.s_[:: len(x) // 100 + 1]
-    spreads = []
+    differences = []
     for lag in (1, 2, 4):
         corners = blocks(frame, y[rows], x[columns], lag) / noise[rows, columns]
-        scaled = mixed_difference(corners)
-        spreads.append(quantile(abs(scaled).ravel(), 0.4))
+        differences.append(abs(mixed_difference(corners)))
         if lag == 2:
             # Only adjacent pixels were checked for hits.
             low, second, _, high = np.sort(corners, axis=0)
-            unhit = np.where(high - second > 10 * np.fmax(second - low, 1), np.nan, abs(scaled))
-    near, middle, far = spreads
-    # In whole counts, a frame may be so smooth that most adjacent differences are zero.
-    near = near or middle / 4
+            unhit = np.where(high - second > 10 * np.fmax(second - low, 1), np.nan, differences[1])
+    # In whole counts most differences may be zero. The share of others then grows with the noise.
+    coarse = not quantile(differences[0].ravel(), 0.4)
+
+    def spread(values: Array) -> Any:
+        known = values[np.isfinite(values)]
+        return (
+            np.count_nonzero(known) / np.float64(len(known))
+            if coarse
+            else quantile(values.ravel(), 0.4)
+        )
+
+    near, middle, far = map(spread, differences)
     # Noise spans 3.4 times its mixed difference. Close-packed fibres span far more.
-    if quantile(np.ptp(corners, axis=0).ravel(), 0.4) > 7 * far:
+    if spread(np.ptp(corners, axis=0)) > 7 * far:
         return 1.0
-    error = 2 / np.sqrt(np.isfinite(scaled).sum() + 1)
+    error = 2 / np.sqrt(np.isfinite(differences[-1]).sum() + 1)
     # Correlated noise levels off within a few pixels. The structure of real light keeps growing.
-    rise = quantile(unhit.ravel(), 0.4) / near
+    rise = spread(unhit) / near
     if near > 0 and rise > 1.2 + SIGNIFICANT * error and far / middle < middle / near:
         return float(far / near)
     return 1.0

@@ -1,19 +1,16 @@
-"""Windows of a frame in the units that the kernels work in: less the sky, over the noise."""
+"""Windows of a frame in the units that the methods work in: less the sky, over the noise."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
-from .._compile import f32, helper, kernel
 from .frame import Frame
-from .mesh import Window
+from .mesh import Mesh, Window
 from .sky import Sky
 
-# Why a pixel holds no measurement. Its value is then NaN, so that filters pass over it.
-OUTSIDE, MASKED, NOT_FINITE, PADDING, DEAD, SATURATED = (1 << bit for bit in range(6))
 # No measurement is this many sigma, and its fourth power must not overflow float32.
 _ABSURD = 1e8
 # A tile and its working arrays fit in a core's own cache.
@@ -21,29 +18,46 @@ TILE = (256, 512)
 
 
 class Pixels(NamedTuple):
-    """A window of the frame. All is in units of the typical sky noise."""
+    """A window of the frame, in units of the typical sky noise."""
 
-    # The data less the background, and its variance where there is no other light.
+    # The data less the background. It is NaN where a pixel holds no measurement.
     value: Array
+    # The variance where there is no other light.
     variance: Array
-    flags: Array
 
 
-@helper
-def variance_of(sky: float, light: float, poisson: float, tolerance: float) -> float:
-    """Return a pixel's variance about a model of its light: method.rst, equation 2."""
-    light = max(light, f32(0))
-    return sky + light * (poisson + tolerance * tolerance * light)
+class _Rows(NamedTuple):
+    """A mesh in float32, interpolated to every column, so that a window of it is quick to make."""
+
+    values: Array
+    # The change to the next row of boxes; for each row of pixels, its box and share of that change.
+    rise: Array
+    box: Array
+    share: Array
+
+    @classmethod
+    def of(cls, mesh: Mesh, values: Array) -> "_Rows":
+        """Take the ``values`` of each row of boxes at each column."""
+        box, _, share = mesh.place(0, np.arange(mesh.shape[0]))
+        rise = np.diff(values, axis=0, append=values[-1:])
+        return cls(values.astype("f4"), rise.astype("f4"), box, share.astype("f4")[:, None])
+
+    def within(self, rows: slice, columns: slice) -> Array:
+        """Return the map in a window."""
+        result = self.rise[self.box[rows], columns]
+        result *= self.share[rows]
+        result += self.values[self.box[rows], columns]
+        return result
 
 
-def tiles(shape: tuple[int, ...], cells: tuple[int, int] = (1, 1)) -> list[Window]:
-    """Cut a frame into equal tiles, none across two ``cells``. A thin frame gets longer ones."""
-    height = min(shape[0], max(TILE[0], TILE[0] * TILE[1] // (shape[1] + TILE[0])))
-    sizes = height, max(TILE[1], TILE[0] * TILE[1] // (height + TILE[0]))
+def tiles(shape: tuple[int, ...], size: tuple[int, int] = TILE) -> list[Window]:
+    """Cut a frame into equal tiles of about some size. A thin frame gets longer ones."""
+    height = min(shape[0], max(size[0], size[0] * size[1] // (shape[1] + size[0])))
+    sizes = height, max(size[1], size[0] * size[1] // (height + size[0]))
 
     def cuts(axis: int) -> list[slice]:
         length = shape[axis]
-        count = max(round(length / sizes[axis] / cells[axis]), 1) * cells[axis]
+        count = max(round(length / sizes[axis]), 1)
         return [slice(n * length // count, (n + 1) * length // count) for n in range(count)]
 
     return [(rows, columns) for rows in cuts(0) for columns in cuts(1)]
@@ -59,8 +73,6 @@ class Residual:
     poisson: float = 0.1
     # Factors on the variance of each row and of each column, where some are noisier; 0 if dead.
     strips: tuple[Array, Array] | None = None
-    # The rows and columns of the pixels that saturated stars have spoilt, sorted by row.
-    saturated: Array = field(default_factory=lambda: np.zeros((2, 0), np.intp))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -69,7 +81,7 @@ class Residual:
 
     @property
     def scale(self) -> float:
-        """The kernels' unit, in the units of the data."""
+        """The typical noise of the sky, in the units of the data."""
         return self.sky.typical_noise
 
     def background(self, y: Array, x: Array) -> Array:
@@ -82,17 +94,27 @@ class Residual:
         return float(np.median(self.sky.level.values))
 
     @cached_property
-    def _maps(self) -> tuple[Array, ...]:
-        """Return the meshes at every column, and how to blend their rows."""
-        y, x = map(np.arange, self.shape)
-        level, noise = self.sky.level, self.sky.noise
-        rows, columns = (np.maximum(factors, 1) for factors in self.strips or (1, 1))
-        maps = (
-            (level.across(x) - self._offset) / self.scale,
-            noise.across(x) / self.scale * np.sqrt(columns),
-            np.transpose([*level.place(0, y), *noise.place(0, y), rows * np.ones(len(y))]),
-        )
-        return tuple(np.ascontiguousarray(m, np.float32) for m in maps)
+    def _level(self) -> _Rows:
+        level = self.sky.level
+        return _Rows.of(level, (level.across(np.arange(self.shape[1])) - self._offset) / self.scale)
+
+    @cached_property
+    def _noise(self) -> _Rows:
+        noise = self.sky.noise
+        return _Rows.of(noise, noise.across(np.arange(self.shape[1])) / self.scale)
+
+    def _scaled(self, inside: tuple[slice, ...]) -> Array:
+        """Return the data less any given background and the typical sky, over the typical noise."""
+        data, given = self.frame.data[inside], self.frame.background
+        if data.dtype.itemsize <= 4 and given is None and 1e-30 < self.scale < 1e30:
+            scaled = np.subtract(data, np.float32(self._offset), dtype=np.float32)
+            scaled *= np.float32(1 / self.scale)
+        else:
+            # Float32 could not hold a large offset exactly, nor every scale.
+            scaled = data.astype(float) - (0.0 if given is None else given[inside]) - self._offset
+            scaled /= self.scale
+        np.copyto(scaled, np.nan, where=np.isinf(data if given is None else scaled))
+        return scaled.clip(-_ABSURD, _ABSURD, out=scaled)
 
     def read(self, window: Window, halo: int = 0) -> Pixels:
         """Return a window with a margin, which may reach outside the frame."""
@@ -104,44 +126,26 @@ class Residual:
             for start, length, end in zip(starts, size, self.shape, strict=True)
         )
         here = tuple(slice(p.start - s, p.stop - s) for p, s in zip(inside, starts, strict=True))
-        value, variance = np.empty((2, *size), np.float32)
-        flags = np.full(size, OUTSIDE, np.uint8)
-        data = frame.data[inside]
-        flags[here] = 0 if frame.mask is None else frame.mask[inside] * np.uint8(MASKED)
+        value, variance = np.full(size, np.nan, np.float32), np.ones(size, np.float32)
+        np.subtract(self._scaled(inside), self._level.within(*inside), out=value[here])
+        np.square(self._noise.within(*inside), out=variance[here])
+        if frame.mask is not None:
+            value[here][frame.mask[inside]] = np.nan
         if self.sky.padding is not None:
-            flags[here] |= (data == self.sky.padding) * np.uint8(PADDING)
+            value[here][frame.data[inside] == self.sky.padding] = np.nan
         if self.strips:
-            flags[here][self.strips[0][inside[0]] == 0] |= DEAD
-            flags[here][:, self.strips[1][inside[1]] == 0] |= DEAD
-        first, last = np.searchsorted(self.saturated[0], [inside[0].start, inside[0].stop])
-        if last > first:
-            y, x = self.saturated[:, first:last]
-            near = (x >= inside[1].start) & (x < inside[1].stop)
-            flags[y[near] - starts[0], x[near] - starts[1]] |= SATURATED
-
-        # Float32 could not hold a large offset exactly, nor the square of every scale.
-        scale = self.scale
-        with np.errstate(all="ignore"):
-            if data.dtype.itemsize <= 4 and frame.background is None and 1e-30 < scale < 1e30:
-                value[here] = data
-                zero, factor = self._offset, 1 / scale
-            else:
-                given = 0.0 if frame.background is None else frame.background[inside]
-                scaled = (data.astype(float) - given - self._offset) / scale
-                value[here] = np.where(np.isinf(scaled), np.nan, scaled.clip(-_ABSURD, _ABSURD))
-                zero, factor = 0.0, 1.0
-        pixels = Pixels(value, variance, flags)
-        level, noise, rows = self._maps
-        _flatten(pixels, level, noise, rows, starts[0], starts[1], f32(zero), f32(factor))
+            rows, columns = (self.strips[axis][inside[axis]].astype("f4") for axis in (0, 1))
+            value[here][rows == 0] = value[here][:, columns == 0] = np.nan
+            variance[here] *= np.maximum(rows, 1)[:, None] * np.maximum(columns, 1)
         if frame.variance is not None:
-            # A variance made from the data includes the photons of sources and hits, which
-            # `variance_of` adds according to the model.
-            given = frame.variance[inside] / scale / scale
+            # A variance made from the data includes the photons of sources and hits, which are
+            # added again according to the model.
+            given = frame.variance[inside] / self.scale / self.scale
             light = self.poisson * np.fmax(value[here], 0)
             variance[here] = np.fmax(variance[here], np.minimum(_despiked(given - light), _ABSURD))
         elif frame.background is not None:
             variance[here] += self.poisson * self._given_light(inside)
-        return pixels
+        return Pixels(value, variance)
 
     def deviation(self, rows: slice, data: Array) -> Array:
         """Return the noise, in the units of the data, of some rows that hold ``data``."""
@@ -184,43 +188,3 @@ def _despiked(image: Array) -> Array:
         low, high = np.fmax(np.fmin(a, b), np.fmin(d, e)), np.fmin(np.fmax(a, b), np.fmax(d, e))
         image = np.fmax(np.fmin(low, high), np.fmin(np.fmax(low, high), c)).T
     return image
-
-
-@kernel
-def _flatten(
-    pixels: Pixels,
-    level: Array,
-    noise: Array,
-    rows: Array,
-    top: int,
-    left: int,
-    zero: float,
-    factor: float,
-) -> None:
-    """Turn the data in ``pixels`` into the residual, in place, and fill in the variance."""
-    height, width = pixels.value.shape
-    first, last = max(-left, 0), max(min(width, level.shape[1] - left), 0)
-    for j in range(height):
-        value, variance, flags = pixels.value[j], pixels.variance[j], pixels.flags[j]
-        inside = 0 <= top + j < len(rows)
-        for i in range(min(first, width) if inside else width):
-            value[i], variance[i] = np.nan, 1
-        if not inside:
-            continue
-        for i in range(last, width):
-            value[i], variance[i] = np.nan, 1
-        row = rows[top + j]
-        sky0, sky1 = level[int(row[0]), left + first :], level[int(row[1]), left + first :]
-        rms0, rms1 = noise[int(row[3]), left + first :], noise[int(row[4]), left + first :]
-        up, rise, strip = row[2], row[5], row[6]
-        value, variance, flags = value[first:], variance[first:], flags[first:]
-        for i in range(last - first):
-            raw = value[i]
-            excess = (raw - zero) * factor - (sky0[i] + (sky1[i] - sky0[i]) * up)
-            flag = flags[i] | (np.uint8(0) if abs(raw) < f32(np.inf) else np.uint8(NOT_FINITE))
-            flags[i] = flag
-            excess = min(max(excess, f32(-_ABSURD)), f32(_ABSURD))
-            value[i] = excess if flag == 0 else f32(np.nan)
-        for i in range(last - first):
-            rms = rms0[i] + (rms1[i] - rms0[i]) * rise
-            variance[i] = rms * rms * strip

@@ -33,7 +33,7 @@ class _File:
         group: Members = next((group for group in self._unit.groups if member in group), ())
         if not group:
             return search(exposure)
-        return search_group(self._jobs, group)[group.index(member)][1]
+        return search_group(self._jobs, group, (member,))[0][1]
 
     def sheet(self, frame: int) -> Sheet:
         """Search a frame, and apply its edits."""

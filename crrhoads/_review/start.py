@@ -21,7 +21,7 @@ _NO_WINDOW = (
     "Or else see the hits with 'crrhoads clean --plot --catalog', and correct them with DS9 "
     "regions and --edits."
 )
-_ABOUT_FILES = ("mask", "joint", "overwrite", "plot", "catalog", "max_gigabytes")
+_ABOUT_FILES = ("mask", "joint", "transients", "overwrite", "plot", "catalog", "max_gigabytes")
 
 
 def review(

@@ -1,4 +1,5 @@
 import inspect
+import warnings
 
 import ccdproc
 import numpy as np
@@ -12,6 +13,7 @@ from helpers import blank
 
 import crrhoads
 from crrhoads import CosmicRayWarning, cosmicray_rhoads, detect
+from crrhoads._detect import extended
 from crrhoads._simulate import scenery
 
 
@@ -109,13 +111,14 @@ def test_quantities_equal_numbers(exposure):
 
 def test_psfk_and_psfbeta_describe_the_psf():
     found = detect(blank(), psfk=scenery.star(4, 0.25, 1.5, 0, 0, 10))
-    psf = found._outcome.search.model.psf.sharpest
     assert (found.fwhm_source, found.fwhm) == ("given", pytest.approx(4, rel=0.02))
-    assert psf.major == pytest.approx(6, rel=0.02)
-    for beta in (2, 5):
-        found = detect(blank(), psfmodel="moffat", psfbeta=beta, psffwhm=6)
-        wing = found._outcome.search.model.psf.sharpest.at([0.0], [9.0])
-        assert wing == pytest.approx((1 + 9 * (2 ** (1 / beta) - 1)) ** -beta, rel=0.04)
+    star = scenery.star(4, 0.25, 1.5, 0, 0, 10)
+    assert found._outcome.search.model.psf.area == pytest.approx(star.sum() / star.max())
+    for beta in (3, 5):
+        found = detect(blank(), psfmodel="moffat", psfbeta=beta, psffwhm=4)
+        # The integral of a Moffat profile, whose pixels record a FWHM of 4.06.
+        area = np.pi * 2.03**2 / (2 ** (1 / beta) - 1) / (beta - 1)
+        assert found._outcome.search.model.psf.area == pytest.approx(area, rel=0.01)
 
 
 def test_thresholds_have_their_effect(exposure, reference):
@@ -124,7 +127,9 @@ def test_thresholds_have_their_effect(exposure, reference):
 
     assert flagged(sigclip=8) < reference.sum() < flagged(sigclip=3.5)
     assert flagged(sigfrac=1) < reference.sum() <= flagged(sigfrac=0.5) < flagged(sigfrac=0.2)
-    assert flagged(kernel_scale=0.6) < reference.sum()
+    # A wider filter shows the network more of the stars' cores.
+    narrow, wide = (detect(exposure.ccd, kernel_scale=s)._outcome.search for s in (0.6, 1.5))
+    assert len(extended.judge(narrow, 3)[0]) < len(extended.judge(wide, 3)[0])
     assert detect(exposure.ccd.data, niter=1).iterations == 1
 
 
@@ -150,10 +155,12 @@ def test_verbose_logs_a_line(exposure):
     assert lines[0].message.startswith(f"{hits} hits")
 
 
-@pytest.mark.parametrize("fwhm", [1.4, 1.8])
-def test_undersampled_stars_warn(fwhm):
-    with pytest.warns(CosmicRayWarning, match="undersampled.*cosmicray_joint"):
-        detect(crrhoads.simulate(fwhm=fwhm).ccd)
+@pytest.mark.parametrize(("hits", "said"), [(100, []), (3000, [True])])
+def test_undersampled_stars_warn_only_if_many_hits_are_left(hits, said):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        detect(crrhoads.simulate(fwhm=1.1, stars=2 * hits, hits=hits).ccd)
+    assert ["undersampled" in str(one.message) for one in caught] == said
 
 
 def test_too_wide_a_psf_warns(exposure):
@@ -172,7 +179,6 @@ def test_an_implausible_share_warns():
     [
         ({"sigclip": 3, "false_alarms": 1}, "sigclip has no effect"),
         ({"kernel_scale": 1.4, "method": "paper"}, "wider than the stars"),
-        ({"psffwhm": 1}, "PSF given is undersampled"),
     ],
 )
 def test_risky_options_warn(exposure, options, message):

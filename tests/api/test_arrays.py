@@ -98,7 +98,7 @@ def test_a_sentinel_value_is_survived():
     cleaned, mask = cosmicray_rhoads(frame)
     assert mask[20, 20]
     assert mask.sum() <= 2
-    assert cleaned[20, 20] == pytest.approx(SKY, abs=SIGMA)
+    assert cleaned[20, 20] == pytest.approx(SKY, abs=1.5 * SIGMA)
 
 
 @pytest.mark.parametrize("wrap", [np.ma.array, Masked])

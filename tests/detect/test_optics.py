@@ -9,7 +9,6 @@ from photutils.psf import CircularGaussianPRF, ImagePSF
 from scipy import ndimage, special
 
 import crrhoads
-from crrhoads._detect import models
 
 pytestmark = allow_sharp
 
@@ -23,25 +22,23 @@ SHAPES = {
     "slanting trail": scenes.trail(1.8, 12, 30),
     "varying": scenes.varying(2, 4),
 }
-# These are cleaned with an undersampled PSF, which leaves compact hits in.
-SHARP = ("one pixel wide", "undersampled rings", "doughnut")
+# The least share found, where a compact hit can look like a star or a part of one.
+LEAST = {
+    "rings": 0.87,
+    "undersampled rings": 0.63,
+    "one pixel wide": 0.78,
+    "trail": 0.86,
+    "slanting trail": 0.9,
+}
 
 
-# A few pixels of undersampled rings are flagged, which the audit notices.
-RINGS = pytest.param(
-    "undersampled rings", marks=pytest.mark.filterwarnings("ignore:.*lie on sources")
-)
-
-
-@pytest.mark.parametrize(
-    "name", [RINGS if name == "undersampled rings" else name for name in SHAPES]
-)
+@pytest.mark.parametrize("name", SHAPES)
 def test_stars_are_kept_and_hits_between_them_are_found(name):
     for seed in range(3):
         field = scenes.field(SHAPES[name], seed, count=8, fluxes=(2e4, 2e6), struck=0, on_sky=1)
         cleaned, mask = crrhoads.cosmicray_rhoads(field.frame)
         assert field.flux_errors(cleaned).max() < 0.01
-        assert field.found(mask) > (0.75 if name in SHARP else 0.95)
+        assert field.found(mask) > LEAST.get(name, 0.97)
 
 
 @pytest.mark.parametrize(("radius", "blur"), [(10, 0.8), (21, 1), (33, 1.2)])
@@ -82,8 +79,8 @@ def test_a_resampled_frame_is_recognised(rounding):
 
 
 @pytest.mark.parametrize("form", ["image", "model", "oversampled"])
-def test_a_given_psf_is_used_as_it_is(form):
-    profile = scenes.lopsided(3)
+def test_a_given_psf_gives_its_width(form):
+    profile = scenes.turned(3, 5, 30)
     fine = np.arange(-45, 46) / 3
     given = {
         "image": scenes.star(profile),
@@ -94,10 +91,8 @@ def test_a_given_psf_is_used_as_it_is(form):
     }[form]
     found = crrhoads.detect(blank(), psfk=given)
     assert found.fwhm_source == "given"
-    steps = np.mgrid[-6:7, -6:7]
-    true = given(*steps[::-1]) if form == "model" else scenes.star(profile)[9:-9, 9:-9]
-    table = found._outcome.search.model.psf.sharpest.at(*steps)
-    np.testing.assert_allclose(table / table.max(), true / true.max(), atol=0.01)
+    # The profile's halo widens its core from 3 pixels to this.
+    assert found.fwhm == pytest.approx(2.5 if form == "model" else 3.1, rel=0.025)
 
 
 @pytest.mark.parametrize(
@@ -111,37 +106,6 @@ def test_a_given_psf_is_used_as_it_is(form):
 def test_with_no_stars_a_known_camera_gives_the_psf(cards, source, fwhm):
     found = crrhoads.detect(CCDData(blank(), unit="adu", meta=cards))
     assert (found.fwhm_source, found.fwhm) == (source, fwhm)
-
-
-def test_the_audit_withdraws_flags_that_follow_the_stars(monkeypatch):
-    # Every star has a sharp knot that the PSF, if it is not measured, knows nothing of.
-    core = scenes.peaked(4)
-    field = scenes.field(
-        lambda y, x, place: core(y, x) + 2 * 0.5 ** (8 * ((y - 1) ** 2 + x**2)), struck=0, on_sky=1
-    )
-    smooth = models.PsfGrid.uniform(models.Psf.moffat(3.5, 4), "measured")
-    monkeypatch.setattr(models, "choose_psf", lambda *_: smooth)
-    with pytest.warns(crrhoads.CosmicRayWarning, match="Events on bright sources were left in"):
-        cleaned, mask = crrhoads.cosmicray_rhoads(field.frame)
-    assert np.mean(field.flux_errors(cleaned) > 0.02) < 0.05
-    assert field.found(mask) > 0.95
-    monkeypatch.setattr("crrhoads._detect.extended.checked", lambda events, _: events.found)
-    # The audit, which knows nothing of the PSF, does as well on its own.
-    with pytest.warns(crrhoads.CosmicRayWarning, match="grow with the sources"):
-        cleaned = crrhoads.cosmicray_rhoads(field.frame)[0]
-    assert np.mean(field.flux_errors(cleaned) > 0.02) < 0.05
-    monkeypatch.setattr("crrhoads._detect.run.audited", lambda found: found)
-    assert np.mean(field.flux_errors(crrhoads.cosmicray_rhoads(field.frame)[0]) > 0.02) > 0.5
-
-
-def test_events_that_could_be_stars_are_listed_with_their_chance():
-    made = crrhoads.simulate(fwhm=1.2, stars=1500, hits=4000, sky=60)
-    found = crrhoads.detect(made.ccd)
-    y, x, chance = (np.array(found.doubtful[name]) for name in ("y", "x", "chance"))
-    assert len(y) > 10
-    assert not found.crmask[y, x].any()
-    assert np.all((chance > 0.04) & (chance <= 0.5) & (np.diff(chance, append=0) <= 0))
-    assert 0.1 < np.mean(made.hits[y, x] > 3 * made.noise[y, x]) < 0.9
 
 
 @pytest.mark.parametrize("degrees", [0, 25, 50, 110])

@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
+from scipy import ndimage
 
 import crrhoads
 from crrhoads import clean_files
@@ -29,10 +30,12 @@ def test_the_summary_is_returned_and_saved(night, tmp_path):
     (night / "notes.txt").write_text("not an input")
     (night / "0.fits").rename(night / "#0.fits")
     (night / "1.fits").rename(night / '1 "é".fits')
-    fits.writeto(night / "sharp.fits", crrhoads.simulate((200, 200), fwhm=1.5).ccd.data)
+    fits.writeto(
+        night / "shifted.fits", ndimage.gaussian_filter(crrhoads.simulate((200, 200)).ccd.data, 1)
+    )
     table = clean_files(night, tmp_path / "out")
     saved = Table.read(tmp_path / "out" / "crrhoads-summary.ecsv")
-    assert list(saved["file"]) == ["#0.fits", '1 "é".fits', "2.fits", "3.fits", "sharp.fits"]
+    assert list(saved["file"]) == ["#0.fits", '1 "é".fits', "2.fits", "3.fits", "shifted.fits"]
     found = crrhoads.detect(fits.getdata(night / "2.fits"))
     for row in (table[2], saved[2]):
         assert (row["hits"], row["pixels"]) == (len(found.events), found.crmask.sum())
@@ -40,7 +43,7 @@ def test_the_summary_is_returned_and_saved(night, tmp_path):
             (found.fwhm, found.noise.mean()), rel=0.01
         )
     with pytest.warns(crrhoads.CosmicRayWarning) as caught:
-        crrhoads.detect(fits.getdata(night / "sharp.fits"))
+        crrhoads.detect(fits.getdata(night / "shifted.fits"))
     assert saved["warnings"][4] == " ".join(str(warning.message) for warning in caught)
 
 

@@ -9,6 +9,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 from helpers import FRAMES, needs_frames
+from joint.stacks import Shot, stack
 
 import crrhoads
 from crrhoads import clean_files
@@ -105,12 +106,32 @@ def test_extensions_are_repeats_or_else_detectors(tmp_path, cards, key, repeats)
 
 def test_a_long_series_is_cut_into_runs_whatever_its_order(tmp_path):
     write(tmp_path, *[{}] * 17)
-    assert [len(members) for members in groups(tmp_path)] == [9, 8]
-    assert [len(members) for members in groups(tmp_path, max_gigabytes=6e-5)] == [3] + [2] * 7
+    units = sorted_out(tmp_path, tmp_path).units
+    assert [(len(unit.tasks), len(unit.neighbours)) for unit in units] == [(9, 3), (8, 4)]
+    assert {len(u.tasks) for u in sorted_out(tmp_path, tmp_path, max_gigabytes=6e-5).units} == {1}
     backwards = sorted_out(sorted(tmp_path.iterdir(), reverse=True), tmp_path)
     assert {u.company for u in backwards.units} == {
         u.company for u in sorted_out(tmp_path, tmp_path).units
     }
+
+
+def test_a_series_is_put_in_order_of_time(tmp_path):
+    write(tmp_path, *({"MJD-OBS": day} for day in (60000.5, 59999.5, 9999.5)))
+    assert sorted_out(tmp_path, tmp_path).report[0].endswith("02.fits, 01.fits, 00.fits")
+
+
+@pytest.mark.filterwarnings("ignore::crrhoads.CosmicRayWarning")
+def test_the_runs_of_a_long_series_leave_no_seam(tmp_path, monkeypatch):
+    monkeypatch.setattr("crrhoads._fits.grouping._RUN", 3)
+    shots = [Shot(shift=n, shape=(120, 120)) for n in range(11)]
+    frames = [one.ccd.data for one in stack(shots, stars=300, struck=0)]
+    (folder := tmp_path / "night").mkdir()
+    write(folder, *([primary(frame, **FIELD)] for frame in frames))
+    clean_files(folder, tmp_path / "out", joint=True)
+    for number, (data, _) in enumerate(crrhoads.cosmicray_joint(frames)):
+        written, header = fits.getdata(tmp_path / "out" / f"{number:02}.fits", header=True)
+        np.testing.assert_array_equal(written, data)
+        assert header["CRREGX0"] == pytest.approx(-number, abs=0.1)
 
 
 @pytest.fixture
@@ -140,7 +161,7 @@ def test_the_command_says_how_it_grouped_and_cleans_as_the_function_does(repeats
 
 def test_a_group_is_the_unit_of_work(repeats, monkeypatch):
     out, sizes, run_joint = repeats / "out", [], unit.run_joint
-    monkeypatch.setattr(unit, "run_joint", lambda m, o: sizes.append(len(m)) or run_joint(m, o))
+    monkeypatch.setattr(unit, "run_joint", lambda m, *a: sizes.append(len(m)) or run_joint(m, *a))
 
     def statuses(**more):
         table = clean_files(repeats, out, joint=True, edits=repeats, **more)
@@ -167,8 +188,8 @@ def test_a_group_is_the_unit_of_work(repeats, monkeypatch):
 
 
 def test_hot_pixels_are_listed_as_such_whatever_the_edits(repeats, monkeypatch):
-    def first_row_hot(members, options, run_joint=unit.run_joint):
-        return [replace(outcome, hot=outcome.y == 9) for outcome in run_joint(members, options)]
+    def first_row_hot(*arguments, run_joint=unit.run_joint):
+        return [replace(outcome, hot=outcome.y == 9) for outcome in run_joint(*arguments)]
 
     monkeypatch.setattr(unit, "run_joint", first_row_hot)
     (repeats / "00.fits.reg").write_text("-point(14,10)\npoint(5,5)")

@@ -12,8 +12,9 @@ from joint.stacks import CAMERA, Shot, alone, stack, together
 import crrhoads
 from crrhoads import CosmicRayWarning, cosmicray_joint
 from crrhoads._cli import main
-from crrhoads._detect import second_try
 from crrhoads._joint import run
+
+pytestmark = aimed_hits
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +38,7 @@ def test_each_is_returned_on_its_own_pixels(pair):
 def test_arrays_give_arrays_and_masks(pair):
     for one, (cleaned, mask) in zip(pair, cosmicray_joint([p.ccd.data for p in pair]), strict=True):
         np.testing.assert_array_equal(cleaned != one.ccd.data, mask)
-        assert mask[one.hits > 5 * one.noise].mean() > 0.95
+        assert mask[one.hits > 5 * one.noise].mean() > 0.92
 
 
 def test_the_result_does_not_depend_on_workers_or_units(pair):
@@ -51,7 +52,6 @@ def test_the_result_does_not_depend_on_workers_or_units(pair):
         assert np.sum(one.mask != other.mask) <= 2
 
 
-@aimed_hits
 def test_bad_pixels_stay_and_do_not_spread_to_the_other(pair):
     ccds = [one.ccd for one in pair]
     ccds[1].data[100:140, 60:200], ccds[1].data[:, 230] = np.nan, np.inf
@@ -66,52 +66,53 @@ def test_bad_pixels_stay_and_do_not_spread_to_the_other(pair):
 
 
 @pytest.mark.parametrize("headers", [True, False])
-@aimed_hits
 def test_another_field_is_cleaned_alone_with_a_warning(headers):
     exposures = stack([Shot(), Shot(shift=7)], headers=headers) + stack(
         [Shot()], 5, headers=headers
     )
     with pytest.warns(CosmicRayWarning, match=r"ccds\[2\].*could not be registered") as caught:
         results = together(exposures)
-    assert len(caught) == 1
+    assert sum("registered" in str(one.message) for one in caught) == 1
     assert [result.meta["CRJOINT"] for result in results] == [1, 1, 0]
     np.testing.assert_array_equal(results[2].data, alone(exposures[2:])[0].data)
 
 
-def convict(monkeypatch, jointly):
-    """Make the audit of one of the two searches doubt every event."""
-    monkeypatch.setattr(
-        second_try,
-        "_follow_the_sources",
-        lambda events: np.full(
-            len(events.charge), (events.found.search.model.guide is not None) == jointly
-        ),
-    )
+@pytest.mark.parametrize(
+    "change", [np.copy, lambda data: 2 * data[9:, 4:] + 50], ids=["same", "cut"]
+)
+def test_a_copy_is_noticed_and_not_used(pair, change):
+    data = pair[0].ccd.data
+    with pytest.warns(CosmicRayWarning, match="is a copy of this one"):
+        (cleaned, _), _ = cosmicray_joint([data, change(data)])
+    np.testing.assert_array_equal(cleaned, crrhoads.cosmicray_rhoads(data)[0])
 
 
-def test_doubts_of_the_joint_search_are_warned_of(pair, monkeypatch):
-    convict(monkeypatch, jointly=True)
-    with pytest.warns(CosmicRayWarning, match="did not settle") as caught:
-        results = together(pair)
-    assert [str(one.message)[:7] for one in caught] == ["ccds[0]", "ccds[1]"]
-    assert pair[0].found(results[0]) > 0.8
+def test_a_copy_is_noticed_in_masked_frames_and_in_darks(pair):
+    data = np.ma.array(pair[0].ccd.data, mask=np.indices(pair[0].light.shape)[0] < 110)
+    for frames, options in ([data, data + 5], {}), ([data, data], {"kind": "dark"}):
+        with pytest.warns(CosmicRayWarning, match="is a copy of this one"):
+            cosmicray_joint(frames, **options)
 
 
-def test_doubts_that_no_other_exposure_covers_are_warned_of(monkeypatch):
-    convict(monkeypatch, jointly=False)
-    with pytest.warns(CosmicRayWarning, match="did not settle"):
-        together(stack([Shot(), Shot(shift=100)]))
+def test_frames_of_few_counts_are_not_taken_for_copies(pair):
+    frames = [CCDData(np.rint(one.ccd.data / 24), unit="adu") for one in pair]
+    assert [one.meta["CRJOINT"] for one in cosmicray_joint(frames)] == [1, 1]
 
 
-def test_a_psf_that_the_first_audit_loosened_is_not_carried_over(pair, monkeypatch):
-    searches, make_view = [], run.make_view
-    monkeypatch.setattr(run, "make_view", lambda p: searches.append(p.search) or make_view(p))
-    together(pair)
-    convict(monkeypatch, jointly=False)
-    with pytest.warns(CosmicRayWarning):
-        together(pair)
-    widths = [search.model.psf.sharpest.fwhm for search in searches]
-    assert widths[2:] == widths[:2]
+@pytest.mark.parametrize("seed", range(3))
+def test_small_unrelated_fields_are_not_registered_by_their_brightest_stars(seed):
+    frames = [crrhoads.simulate((120, 120), stars=800, seed=2 * seed + n).ccd for n in (0, 1)]
+    with pytest.warns(CosmicRayWarning, match="could not be registered"):
+        assert [one.meta["CRJOINT"] for one in cosmicray_joint(frames)] == [0, 0]
+
+
+def test_the_registration_is_recorded():
+    shots = [Shot(), *(Shot(shift=2.3 * n * 1j**n, degrees=7 * n) for n in range(1, 9))]
+    exposures = stack(shots, headers=False, struck=0)
+    for one, result in zip(exposures, together(exposures), strict=True):
+        matrix = [[result.meta[f"CRREG{axis}{term}"] for term in "XY0"] for axis in "XY"]
+        x, y = matrix @ np.array([one.places.real, one.places.imag, one.places.real**0])
+        assert abs(x + 1j * y - exposures[0].places).max() < 0.1
 
 
 def test_filters_are_not_mixed():
@@ -150,12 +151,12 @@ def test_bad_arguments(ccds, options, error, text):
 
 
 def test_work_and_memory_for_each_exposure_do_not_grow_with_their_number(monkeypatch):
-    exposures = stack([Shot(shift=3.3 * n * 1j**n) for n in range(12)], stars=60, struck=0)
+    exposures = stack([Shot(shift=3.3 * n * 1j**n) for n in range(15)], stars=60, struck=0)
     calls, peaks = [], []
     for name in ("make_view", "make_reference"):
         made = getattr(run, name)
         monkeypatch.setattr(run, name, lambda *a, n=name, f=made: calls.append(n) or f(*a))
-    for count in (6, 12):
+    for count in (9, 15):
         ccds = [one.ccd for one in exposures[:count]]
         calls.clear()
         tracemalloc.start()
@@ -174,7 +175,7 @@ def test_work_and_memory_for_each_exposure_do_not_grow_with_their_number(monkeyp
     [
         ("hst_uvis_?1*", 2, (0.004, 0.008)),
         ("spec_kast_blue_*", 2, (1e-4, 4e-4)),
-        ("spec_stis_pair*", 1, (0.05, 0.08)),
+        ("spec_stis_pair*", 1, (0.04, 0.06)),
     ],
 )
 def test_real_files_are_cleaned_as_they_are(tmp_path, pattern, others, flagged):

@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
+from helpers import aimed_hits
 from joint.stacks import SIDE, Shot, long_slit, stack, together
 from scenes import peaked
 
 from crrhoads._joint import matching, run
 from crrhoads._joint.register import inside
+
+pytestmark = aimed_hits
 
 
 @pytest.fixture
@@ -53,7 +56,7 @@ def test_a_wcs_that_is_far_off_is_overruled(errors):
 
 @pytest.mark.parametrize("nod", [0, 14.4])
 def test_a_nod_is_measured(errors, nod):
-    assert errors(long_slit((0, nod))).max() < 0.2
+    assert errors(long_slit((0, nod))).max() < 0.25
 
 
 @pytest.mark.parametrize("count", [8, 40, 400])

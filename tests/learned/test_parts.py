@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::crrhoads.CosmicRayWarning")
 
 
 def as_pixels(image):
-    return Pixels(image.astype("f4"), np.ones(image.shape, "f4"), np.zeros(image.shape, "u1"))
+    return Pixels(image.astype("f4"), np.ones(image.shape, "f4"))
 
 
 def nominated(image, threshold, fwhm, poisson):

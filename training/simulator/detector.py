@@ -34,7 +34,7 @@ def illuminate(dice: Dice, light: Array, sky: float, is_image: bool) -> Array:
             # The last lit column collects some of its neighbours' charge, and leaves a tail.
             light[:, edge] *= dice.uniform(0.5, 1.6)
             light[:, :edge] = light[:, [edge]] * dice.uniform(0, 0.6) ** (edge - x[:, :edge])
-    if is_image and dice.has("colour mosaic", 0.055):
+    if is_image and dice.has("colour mosaic", 0.08):
         light *= np.array([[dice.uniform(0.4, 1), 1], [1, dice.uniform(0.4, 1)]])[y % 2, x % 2]
     return light
 
@@ -119,7 +119,7 @@ def blemish(dice: Dice, planes: Array, sigma: Array, noise: float) -> None:
         # With no bias left in them, dead pixels lie far under the sky.
         level = -noise * dice.scale(3, 300) * dice.chance(0.3)
         planes[:, dead] = planes[:, dead] * dice.uniform(-0.4, 0.85, 1).clip(0) + level
-    if dice.has("warm columns", 0.17):
+    if dice.has("warm columns", 0.2):
         for _ in range(rng.integers(1, 5)):
             # The first and last columns of a raw frame often stand out.
             x = rng.choice([0, 0, 1, -3, -2, -1, -1]) if dice.chance(0.2) else rng.integers(width)

@@ -72,7 +72,7 @@ def _image_of_the_sky(
         subjects.few_stars(dice, canvas)
         light += optics.focus(canvas.light, sharp)
     kind = "spectrum" if subject in SPECTRA else "image"
-    if subject is subjects.blank_sky and dice.chance(0.5):
+    if subject is subjects.blank_sky and dice.chance(0.6):
         kind = "dark"
     inside = np.s_[_RIM:-_RIM, _RIM:-_RIM]
     return light[inside], None if template is None else template[inside], kind, fwhm, area
@@ -89,7 +89,7 @@ def simulate(seed: int, without: Collection[str] = (), only: Collection[str] = (
         # A sum of many exposures, or an infrared sky.
         factor = dice.scale(10, 300)
         sky, readnoise, full = sky * factor, readnoise * factor**0.5, full * factor
-    multiplied = dice.has("EMCCD", 0.015)
+    multiplied = dice.has("EMCCD", 0.02)
     starved = multiplied or dice.has("few photons", 0.015)
     if starved:
         sky, readnoise, full = dice.scale(0.01, 2), dice.scale(0.01, 0.25), dice.scale(300, 3e4)
@@ -106,7 +106,7 @@ def simulate(seed: int, without: Collection[str] = (), only: Collection[str] = (
     unhit = rng.poisson(light.clip(0) * (1 + dice.normal(response, light.shape))).astype(float)
     if multiplied:
         unhit = rng.gamma(unhit + 1e-9)
-    charge = hits.strike(dice, sources) * (0.05 if starved else 1)
+    charge = hits.strike(dice, sources, noise) * (0.05 if starved else 1)
     planes = detector.saturate(dice, np.array([light, unhit, unhit + charge]), full)
     planes = detector.transfer(dice, planes)
     planes[1:] += dice.normal(readnoise, light.shape)
@@ -134,7 +134,7 @@ def simulate(seed: int, without: Collection[str] = (), only: Collection[str] = (
     if dice.has("zero padding", 0.03):
         across = dice.turned(*np.indices(sigma.shape))[0]
         planes[:, across > np.percentile(across, dice.uniform(65, 97))] = 0
-    if "colour mosaic" in dice.ingredients and dice.chance(0.75):
+    if "colour mosaic" in dice.ingredients and dice.has("one colour", 0.8):
         # One colour is cleaned at a time. Its pixels have gaps between them.
         planes, sigma, fwhm, area = planes[:, ::2, ::2], sigma[::2, ::2], fwhm / 2, area / 4
     mask = detector.bad_pixels(dice, planes[0]) if dice.has("masked", 0.2) else None

@@ -81,7 +81,10 @@ def tracks(dice: Dice, sensor: Sensor, places: Array, shape: tuple[int, ...]) ->
         return total - total[first + steps // 2][owner]
 
     curl = np.where(worm, dice.scale(0.08, 0.5, count), 0.004)[owner]
-    heading = dice.uniform(0, 7, count)[owner] + summed(dice.normal(curl))
+    # Tracks along a row or a column look most like spectra and defects, so there are extra ones.
+    along_an_axis = rng.integers(4, size=count) * np.pi / 2 + dice.normal(0.06, count)
+    heading = np.where(rng.random(count) < 0.15, along_an_axis, dice.uniform(0, 7, count))
+    heading = heading[owner] + summed(dice.normal(curl))
     at = summed(np.exp(1j * heading) * (length / steps)[owner])
     at += (places[:, 1] + 1j * places[:, 0])[owner]
     # A particle that crosses the sensor meets every depth. The others stay near one.
@@ -118,27 +121,55 @@ def _add_blobs(dice: Dice, charge: Array) -> None:
 
 def _add_tails(dice: Dice, charge: Array) -> None:
     """Add hits so great that the amplifier takes many pixels of the row to recover."""
-    for _ in range(dice.rng.integers(1, 4)):
+    for _ in range(dice.rng.integers(1, 6)):
         y, x = dice.rng.integers(charge.shape)
-        peak, after = dice.scale(5e3, 6e4), np.arange(charge.shape[1] - x)
-        charge[y, x:] += peak * dice.scale(0.01, 0.2) * np.exp(-after / dice.scale(8, 130))
+        peak, after = dice.scale(3e3, 6e4), np.arange(charge.shape[1] - x)
+        tail = peak * dice.scale(0.005, 0.2) * np.exp(-after / dice.scale(3, 130))
+        charge[y, x:] += tail * np.exp(dice.normal(dice.scale(0.01, 0.3), len(tail)))
         charge[y, x] += peak
 
 
-def strike(dice: Dice, light: Array) -> Array:
-    """Return all the charge that is not light. ``light`` is in units of the sky's noise."""
+def _add_painted(dice: Dice, charge: Array, light: Array, noise: float) -> None:
+    """Add the hits that people draw to try a cleaner: even blocks, and lines one pixel wide."""
+    count, typical = int(dice.scale(1, 60)), noise * dice.scale(10, 2000)
+    places = _on_sources(dice, light, count) if dice.chance(0.25) else None
+    for y, x in dice.rng.integers(light.shape, size=(count, 2)) if places is None else places:
+        stamp = np.zeros((61, 61))
+        if dice.chance(0.6):
+            tall, wide = dice.scale(1, 6.5, 2).astype(int)
+            stamp[30 : 30 + tall, 30 : 30 + wide] = 1
+        else:
+            slope = dice.rng.choice([0, 1, dice.uniform(0, 1), dice.uniform(0, 0.15)])
+            along = np.arange(int(dice.scale(2, 60))) - 30
+            along -= int(along.mean())
+            stamp[30 + np.rint(slope * along + 0.01).astype(int), 30 + along] = 1
+        stamp *= np.exp(dice.normal(0.5 * dice.chance(0.3), stamp.shape) + dice.normal(0.5))
+        add_stamp(charge, typical * np.rot90(stamp, int(dice.rng.integers(4))), int(y), int(x))
+
+
+def _on_sources(dice: Dice, light: Array, count: int) -> Array:
+    """Return places, as rows of (y, x), that favour the brighter light."""
+    weight = np.where(light > 5, light.clip(0, 1000) ** 0.7, 1e-9).ravel().astype(float)
+    chosen = dice.rng.choice(light.size, count, p=weight / weight.sum())
+    return np.transpose(np.divmod(chosen, light.shape[1]))
+
+
+def strike(dice: Dice, light: Array, noise: float) -> Array:
+    """Return all the charge that is not light. ``light`` is in units of the sky's ``noise``."""
     shape, charge = light.shape, np.zeros(light.shape)
     if dice.has("no hits", 0.08):
         return charge
-    rate = dice.scale(8e-3, 4e-2) if dice.has("heavy dose", 0.05) else dice.scale(1e-4, 6e-3)
+    if dice.has("painted hits", 0.06):
+        _add_painted(dice, charge, light, noise)
+        if dice.chance(0.7):
+            return charge
+    rate = dice.scale(8e-3, 4e-2) if dice.has("heavy dose", 0.05) else dice.scale(8e-5, 7e-3)
     count = dice.rng.poisson(rate * light.size)
     places = dice.uniform(0, 1, (count, 2)) * shape
     if dice.has("aimed", 0.35):
         # Hits on sources are rare and hard, so training sees more of them than nature gives.
-        weight = np.where(light > 5, light.clip(0, 1000) ** 0.7, 1e-9).ravel().astype(float)
         count = int(min(np.sum(light > 5) * dice.scale(1e-3, 1e-2), 80)) + 1
-        aimed = dice.rng.choice(light.size, count, p=weight / weight.sum())
-        aimed = np.transpose(np.divmod(aimed, shape[1])) + dice.normal(0.6, (count, 2))
+        aimed = _on_sources(dice, light, count) + dice.normal(0.6, (count, 2))
         places = dice.rng.permutation(np.vstack([places, aimed]))
     # Particles of very different energies make one sensor look like two.
     for part in np.array_split(places, 1 + dice.chance(0.35)):
@@ -147,7 +178,7 @@ def strike(dice: Dice, light: Array) -> Array:
             charge += tracks(dice, sensor, part, shape)
     if dice.has("blobs", 0.13):
         _add_blobs(dice, charge)
-    if dice.has("readout tails", 0.025):
+    if dice.has("readout tails", 0.05):
         _add_tails(dice, charge)
     if dice.has("hot pixels", 0.35):
         hot = dice.rng.integers(

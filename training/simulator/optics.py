@@ -50,7 +50,7 @@ def undersampled(dice: Dice) -> Optics:
 
 def aberrated(dice: Dice) -> Optics:
     """Return a core with the flare of coma, of astigmatism or of a second image beside it."""
-    width = dice.scale(0.9, 4)
+    width = dice.scale(0.8, 2) if dice.chance(0.5) else dice.scale(2, 4)
     core, (across, along) = seeing(dice, width), dice.turned(_Y, _X)
     length, opening, share = width * dice.scale(0.5, 3), dice.scale(0.2, 1), dice.uniform(0.3, 0.8)
     offset = length * dice.uniform(0, 1)
@@ -166,11 +166,11 @@ def focus(light: Array, psf: Array) -> Array:
 
 
 OPTICS = {
-    seeing: 0.41,
-    undersampled: 0.09,
-    aberrated: 0.09,
-    diffraction: 0.22,
+    seeing: 0.36,
+    undersampled: 0.12,
+    aberrated: 0.12,
+    diffraction: 0.23,
     adaptive_optics: 0.05,
-    defocused: 0.06,
-    trailed: 0.08,
+    defocused: 0.05,
+    trailed: 0.07,
 }

@@ -182,14 +182,14 @@ def blank_sky(dice: Dice, canvas: Canvas) -> None:
 
 
 IMAGES = {
-    stars: 0.23,
-    cluster: 0.1,
+    stars: 0.21,
+    cluster: 0.14,
     few_stars: 0.07,
     galaxies: 0.12,
     nebula: 0.07,
-    satellites: 0.05,
+    satellites: 0.07,
     solar_system: 0.05,
     flat_field: 0.01,
     spot_grid: 0.045,
-    blank_sky: 0.05,
+    blank_sky: 0.055,
 }

@@ -5,6 +5,7 @@ Stars repeat and hits do not, so the peaks show what real light looks like in th
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.constants import golden_ratio
@@ -13,20 +14,19 @@ from ..._arrays import Array, Batch, in_parallel
 from ..._measure.mesh import Window
 from ..._measure.pixels import Residual, tiles
 from ..options import KINDS
-from .features import INPUTS, REACH, WITH_AXES, Sites, describe, low_quantile
+from .features import INPUTS, REACH, WITH_AXES, Features, Sites, describe, low_quantile
+from .network import PEAK_LISTS, PEAKS, trained
 from .nomination import sharp_pixels
 
 # Peaks are ranked by their own height, and by that of the light one and two pixels from them.
 # Hits lead the first list, and stars the last. This many are taken from each list.
-_LISTS, _EACH = 3, 16
-PEAKS = _LISTS * _EACH
+_EACH = PEAKS // PEAK_LISTS
 # Peaks are sought among the pixels that are this many sigma sharp, whatever the threshold.
 SHARP = 4.0
 # A peak joins a list from these heights, in sigma, which noise does not reach.
 _LEAST = np.array([7.0, 2.5, 1.5])
 # Peaks are sought in this many tiles, about two million pixels, read with this border.
 _MOST_TILES, _BORDER = 16, 5
-FACTS = 11 + len(KINDS)
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,8 @@ class Hints:
 
     kind: str | None = None
     gain_known: bool = False
+    # Whether the pixels are those of one colour of a mosaic, with gaps between them.
+    one_colour: bool = False
     # A star's minor-axis FWHM as the pixels record it, and its flux over its peak.
     fwhm: float | None = None
     area: float | None = None
@@ -67,7 +69,16 @@ class Hints:
         width = np.log(self.fwhm / 3) if self.fwhm else 0
         wings = np.log(self.area / self.fwhm**2) if self.area and self.fwhm else 0
         kinds = [self.kind == kind for kind in KINDS]
-        return [*kinds, self.gain_known, bool(self.fwhm), 2 * width, bool(wings), wings]
+        psf = bool(self.fwhm), 2 * width, bool(wings), wings
+        return [*kinds, self.gain_known, self.one_colour, *psf]
+
+
+class SeenPeaks(NamedTuple):
+    """Some peaks: a cutout around each, and what the network's first round is shown of it."""
+
+    cutouts: Array
+    sites: Sites
+    features: Features
 
 
 @dataclass(frozen=True)
@@ -77,6 +88,15 @@ class Census:
     features: Array
     present: Array
     facts: Array
+    # The distinct peaks of the sample, if there are any.
+    peaks: SeenPeaks | None
+    # The rows and the columns of all the peaks that were found, the highest first.
+    places: Array
+
+    def summary(self, hints: Hints) -> Array:
+        """Return the network's summary of the frame."""
+        facts = np.array([[*self.facts, *hints.as_numbers()]], np.float32)
+        return trained().summarise(self.features[None], self.present[None], facts)
 
 
 def take_census(residual: Residual, workers: int = 1) -> Census:
@@ -88,25 +108,27 @@ def take_census(residual: Residual, workers: int = 1) -> Census:
     peaks = Peaks.join(
         in_parallel(lambda n: Peaks.within(residual, windows[n]), some.tolist(), workers)
     )
-    chosen, counts = np.full((_LISTS, _EACH), -1), []
+    chosen, counts = np.full((PEAK_LISTS, _EACH), -1), []
     for heights, least, row in zip(peaks.heights.T, _LEAST, chosen, strict=True):
         counts.append(count := int(np.sum(heights > least)))
         # Ranks in a geometric series favour the bright peaks, which show their shapes best.
         taken = min(count, _EACH)
         ranks = np.arange(taken) + np.geomspace(1, count - taken + 1, taken).astype(int) - 1
         row[:taken] = np.argsort(-heights, kind="stable")[ranks]
-    present, features = chosen.ravel() >= 0, np.zeros((PEAKS, INPUTS + _LISTS), np.float32)
+    present, features = chosen.ravel() >= 0, np.zeros((PEAKS, INPUTS + PEAK_LISTS), np.float32)
     numbers, order = np.unique(chosen[chosen >= 0], return_inverse=True)
-    if len(numbers):
-        features[present, :INPUTS] = _features(residual, peaks[numbers])[order]
-    features[:, INPUTS:] = np.eye(_LISTS).repeat(_EACH, 0)
+    seen = _look_at(residual, peaks[numbers]) if len(numbers) else None
+    if seen:
+        features[present, :INPUTS] = seen.features.inputs[order]
+    features[:, INPUTS:] = np.eye(PEAK_LISTS).repeat(_EACH, 0)
     density = np.log10((np.array(counts) + 0.5) / area) + 3.5
     sky = residual.sky
     facts = [*density, np.log(residual.poisson) / 2 + 1.5, min(sky.skew, 2), sky.correlated]
-    return Census(features, present, np.array(facts, np.float32))
+    places = np.array([peaks.y, peaks.x])[:, np.argsort(-peaks.heights[:, 0], kind="stable")]
+    return Census(features, present, np.array(facts, np.float32), seen, places)
 
 
-def _features(residual: Residual, peaks: Peaks) -> Array:
+def _look_at(residual: Residual, peaks: Peaks) -> SeenPeaks:
     """Return the features of some peaks, from their cutouts set one above another."""
     places = zip(peaks.y, peaks.x, strict=True)
     cutouts = [residual.read(np.s_[y : y + 1, x : x + 1], REACH) for y, x in places]
@@ -115,4 +137,5 @@ def _features(residual: Residual, peaks: Peaks) -> Array:
     area = cutouts[0].value.size
     sites = Sites.at(image, np.arange(len(peaks)) * area + area // 2, variance, residual.poisson)
     patches = image.take(sites.patch_indices(image.shape[1]))
-    return describe(sites, patches, np.zeros((WITH_AXES, len(sites)), "f4"), sites.level).inputs
+    features = describe(sites, patches, np.zeros((WITH_AXES, len(sites)), "f4"), sites.level)
+    return SeenPeaks(image.reshape(len(peaks), -1, image.shape[1]), sites, features)

@@ -6,8 +6,7 @@ import numpy as np
 
 from ..._arrays import Array, Batch
 from ..._measure.mesh import Window
-from ..._measure.pixels import Pixels, Residual
-from .context import Hints, take_census
+from ..._measure.pixels import Pixels
 from .features import REACH, Sites
 from .network import ROUNDS, trained
 from .rounds import Tile
@@ -35,23 +34,20 @@ class Judged(Batch):
     # The log odds that the excess is not light, and whether the filter nominated the pixel.
     odds: Array
     nominated: Array
+    # What other exposures add to those odds.
+    repetition: Array
 
     @classmethod
     def none(cls) -> "Judged":
         """Return no pixels."""
-        return cls(*(np.zeros(0, kind) for kind in (np.intp, np.intp, *[np.float32] * 5, bool)))
+        return cls(
+            *(np.zeros(0, kind) for kind in (np.intp, np.intp, *[np.float32] * 5, bool, "f4"))
+        )
 
     @property
     def significance(self) -> Array:
         """The excess over the light, in the pixel's sigma."""
         return (self.value - self.light) / self.noise
-
-
-def summarise(residual: Residual, hints: Hints, workers: int) -> Array:
-    """Return the network's summary of a frame."""
-    census = take_census(residual, workers)
-    facts = np.array([[*census.facts, *hints.as_numbers()]], np.float32)
-    return trained().summarise(census.features[None], census.present[None], facts)
 
 
 def conclude(tile: Tile, window: Window, nominated: int) -> Judged:
@@ -61,22 +57,23 @@ def conclude(tile: Tile, window: Window, nominated: int) -> Judged:
         rounds.advance(number)
     sites, (odds, light, error, factor) = rounds.sites, vars(rounds.verdicts).values()
     # Light is not negative, though the sky itself may have been subtracted too well.
-    light = np.maximum(light, np.minimum(sites.floor, 0) - sites.unit)
+    light = np.maximum(light, np.minimum(sites.floor, 0) - sites.unit / 4)
     factor = np.log(factor)
     noise = sites.noise(light) * np.exp(factor - factor.clip(-_NOISE_SCATTER, _NOISE_SCATTER))
     (rows, columns), (y, x) = window, np.divmod(sites.index, tile.image.shape[1])
     y, x, error = y + rows.start - HALO, x + columns.start - HALO, _LAPLACE_TO_SIGMA * error
-    judged = Judged(y, x, sites.value, light, error, noise, odds, np.arange(len(y)) < nominated)
+    first = np.arange(len(y)) < nominated
+    judged = Judged(y, x, sites.value, light, error, noise, odds, first, np.zeros_like(odds))
     return judged[(y >= rows.start) & (y < rows.stop) & (x >= columns.start) & (x < columns.stop)]
 
 
 def open_tile(pixels: Pixels, poisson: float, summary: Array) -> Tile:
     """Return a tile of a frame that was read with a `HALO`, before any pixel is looked at."""
     network, unseen = trained(), np.zeros(pixels.value.shape, bool)
-    contexts = [network.layer(f"{number}.context", summary) for number in range(ROUNDS)]
+    contexts = network.contexts(summary)
     unseen[REACH:-REACH, REACH:-REACH] = True
 
     def sites_at(index: Array) -> Sites:
         return Sites.at(pixels.value, index, pixels.variance.take(index), poisson)
 
-    return Tile(network, pixels.value, unseen, sites_at, lambda number, _: contexts[number])
+    return Tile(network, pixels.value, unseen, sites_at, lambda number, _: contexts[number > 0])

@@ -1,7 +1,8 @@
 """
 The network's layers, written once for numpy, which cleans frames, and for torch, which trains.
 
-It is a perceptron that is applied to one pixel at a time, with a set of layers for each round.
+It is a perceptron that is applied to one pixel at a time. The first round has small layers of
+its own, since it sees most pixels, and the later rounds share larger ones.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,44 +13,44 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import Array
-from .context import FACTS, PEAKS
 from .features import INPUTS, NEAR, NEIGHBOURS, TAPS, Features
 
 # An array of numpy's, or a tensor of torch's.
 Tensor = Any
-# The width of each round's layers. The first round sees most pixels, and so is the smallest.
-WIDTHS = ((80, 80), (128, 128, 128), (128, 128, 128), (128, 128, 128))
-ROUNDS = len(WIDTHS)
+ROUNDS = 4
+# The width of the layers, and how many follow the first.
+_SIZES = {"first": (80, 1), "later": (160, 2)}
 # How many numbers a pixel passes to each neighbour, and how many linear filters a round learns.
 MESSAGE, _FILTERS = 8, 12
 # A later round is also given the 5x5 pixels as they were read, and the last round's verdict.
 RECALLED = NEAR + 2
+# A frame is summarised from this many peaks, taken from this many lists, and this many facts.
+PEAKS, PEAK_LISTS, _FACTS = 48, 3, 15
 _PEAK_WIDTH, _POOLS, _SUMMARY = 96, 6, 96
 _SAID = 4 + MESSAGE + TAPS + 1
-# The summary of a frame also predicts its kind and its FWHM, which speeds the training.
+# The summary of a frame also predicts its kind and its FWHM.
 _GUESSES = 2
 
 
 def layer_shapes() -> dict[str, tuple[int, int]]:
     """Return the numbers of inputs and of outputs of each layer."""
     shapes = {
-        "peak.0": (INPUTS + 3, _PEAK_WIDTH),
+        "peak.0": (INPUTS + PEAK_LISTS, _PEAK_WIDTH),
         "peak.1": (_PEAK_WIDTH, _PEAK_WIDTH),
         "peak.2": (_PEAK_WIDTH, _PEAK_WIDTH),
-        "frame.0": (_PEAK_WIDTH + FACTS, _SUMMARY),
+        "frame.0": (_PEAK_WIDTH + _FACTS, _SUMMARY),
         "frame.1": (_SUMMARY, _SUMMARY),
         "frame.out": (_SUMMARY, _GUESSES),
     }
-    carried = 0
-    for number, (width, *rest) in enumerate(WIDTHS):
-        shapes[f"{number}.filters"] = TAPS + 1, _FILTERS
-        shapes[f"{number}.context"] = _SUMMARY, width
-        shapes[f"{number}.0"] = INPUTS + RECALLED * bool(number), width
-        shapes[f"{number}.carried"] = _FILTERS + carried, width
-        shapes |= {f"{number}.{depth + 1}": (width, width) for depth in range(len(rest))}
-        shapes[f"{number}.out"] = width, _SAID
-        carried = width + len(NEIGHBOURS) * MESSAGE
-    return shapes
+    for name, (width, depth) in _SIZES.items():
+        later = name == "later"
+        shapes[f"{name}.filters"] = TAPS + 1, _FILTERS
+        shapes[f"{name}.context"] = _SUMMARY, 2 * width
+        shapes[f"{name}.0"] = INPUTS + later * RECALLED, width
+        shapes[f"{name}.carried"] = _FILTERS + later * (width + len(NEIGHBOURS) * MESSAGE), width
+        shapes |= {f"{name}.{number + 1}": (width, width) for number in range(depth)}
+        shapes[f"{name}.out"] = width, _SAID
+    return shapes | {"later.widen": (_SIZES["first"][0], _SIZES["later"][0])}
 
 
 class Answer(NamedTuple):
@@ -134,22 +135,36 @@ class Network:
         summary = self.relu(self.layer("frame.0", inputs))
         return summary + self.relu(self.layer("frame.1", summary))
 
+    def guesses(self, summary: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log odds that each frame is a spectrum, and its recorded FWHM."""
+        spectrum, width = self.precise(self.layer("frame.out", summary)).T
+        return 4 * spectrum, 3 * self.xp.exp(width)
+
+    def contexts(self, summary: Tensor) -> list[Tensor]:
+        """Return what the first round takes from a frame's summary, and what the later ones do."""
+        return [self.layer(f"{name}.context", summary) for name in _SIZES]
+
     def answer(self, number: int, seen: Features, carried: list[Tensor], context: Tensor) -> Answer:
-        """Run one round. ``context`` is what its first layer takes from the frame's summary."""
+        """Run one round. ``carried`` is the last round's state, and the neighbours' messages."""
         xp, taps, noise = self.xp, self.tensor(seen.taps), self.tensor(seen.noise)
+        name = "later" if number else "first"
+        width, depth = _SIZES[name]
+        if number == 1:
+            carried = [self.layer("later.widen", carried[0]), carried[1]]
         # Linear filters over the noise bring out a small hit on a bright star.
-        filtered = (self.weights[f"{number}.filters.weight"].T @ taps.T / noise).T
+        filtered = (self.weights[f"{name}.filters.weight"].T @ taps.T / noise).T
         filtered = xp.sign(filtered) * xp.log1p(abs(filtered) / 2)
-        state = self.layer(f"{number}.0", self.tensor(seen.inputs))
-        state += self.layer(f"{number}.carried", self.join([filtered, *carried]))
-        state = self.relu(state + context)
-        for depth in range(1, len(WIDTHS[number])):
-            state = state + self.relu(self.layer(f"{number}.{depth}", state))
-        said = self.layer(f"{number}.out", state)
+        state = self.layer(f"{name}.0", self.tensor(seen.inputs))
+        state += self.layer(f"{name}.carried", self.join([filtered, *carried]))
+        # The frame's summary sets a gain and an offset for each unit.
+        state = self.relu(state * (1 + context[:, :width]) + context[:, width:])
+        for layer in range(1, depth + 1):
+            state = state + self.relu(self.layer(f"{name}.{layer}", state))
+        said = self.layer(f"{name}.out", state)
         odds, step, log_error, log_noise = self.precise(said[:, :4]).T
         # The light is a weighted sum of the patch, with weights that the network chooses.
         weighted = (self.precise(said[:, 4 + MESSAGE :]) * taps.clip(-2, 2)).sum(1)
-        light = self.tensor(seen.light) + weighted / 8 + step / (1 + 4 * number)
+        light = self.tensor(seen.light) + weighted / 8 + step / (8 if number else 1)
         return Answer(
             4 * odds, light, 2 * log_error - 2, log_noise / 2, said[:, 4:][:, :MESSAGE], state
         )

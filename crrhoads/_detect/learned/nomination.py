@@ -29,8 +29,8 @@ class SharpPixels(NamedTuple):
     # The pixels around, with the axes (step, side, direction, pixel).
     around: Array
 
-    def nominated(self, threshold: float, fwhm: float, poisson: float) -> Array:
-        """Tell which exceed a Gaussian star of some FWHM by ``threshold`` of a pixel's sigma."""
+    def _over_a_star(self, fwhm: float, poisson: float) -> tuple[Array, Array]:
+        """Return the excess over a Gaussian star in a pixel's sigma, and the star's steepness."""
         before, after = self.around[:, 0], self.around[:, 1]
         # Beside a missing pixel, the opposite one stands for both.
         sides = (np.fmin(before, after) + np.fmax(before, after)) / 2
@@ -40,7 +40,16 @@ class SharpPixels(NamedTuple):
         steepness = ((1 - fall) / (fall - fall**4)).astype(np.float32)[..., None]
         star = near + steepness * np.fmax(near - far, 0)
         variance = self.sky_variance + poisson * np.fmax(near, 0)
-        return (self.value - star > threshold * np.sqrt(variance)).any((0, 1))
+        return (self.value - star) / np.sqrt(variance), steepness
+
+    def nominated(self, threshold: float, fwhm: float, poisson: float) -> Array:
+        """Tell which exceed a Gaussian star of some FWHM by ``threshold`` of a pixel's sigma."""
+        return np.any(self._over_a_star(fwhm, poisson)[0] > threshold, axis=(0, 1))
+
+    def sharpness(self, fwhm: float, poisson: float) -> Array:
+        """Return the filter along each of the `DIRECTIONS`, in units of its own noise."""
+        excess, steepness = self._over_a_star(fwhm, poisson)
+        return np.fmax(*(excess / np.sqrt(1 + ((1 + steepness) ** 2 + steepness**2) / 2)))
 
 
 def sharp_pixels(pixels: Pixels, border: int, threshold: float, poisson: float) -> SharpPixels:

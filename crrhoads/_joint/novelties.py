@@ -1,0 +1,95 @@
+"""What only one exposure shows, and is too wide for the network to have taken for a hit."""
+
+import numpy as np
+from scipy import ndimage
+
+from .._arrays import Array
+from .._detect.events import DOUBTFUL
+from .._detect.hits import Doubts, Hits
+from .._detect.learned.judging import HALO, Judged
+from .._detect.search import Search
+from .._groups import greatest_of_each
+from .._measure.mesh import Window
+from .._measure.stars import fit_stars
+from .filters import blur, widen
+from .reference import Prediction
+from .view import Cleaned
+
+# The others show blank sky where they predict under this share of an excess.
+BLANK = 0.25
+# Blurring leaves this share of the noise. An excess counts from this many sigma after that.
+_BLURRED, _CLEAR = 3 / 8, 7
+# A source has the PSF's shape up to this factor in width, which allows for the field's aberrations.
+_WIDER = 1.5
+# It may be drawn out by any amount, as an asteroid is; it is a trail from this ratio of its axes.
+_TRAIL = 2.5
+# The fit to it may leave this share of its peak, beyond twice what the fits to stars leave.
+_MISFIT = 0.05
+# The shape of a source is measured from this many sigma.
+_MEASURABLE = 10
+
+
+def novelties(
+    search: Search, k: float, own: Cleaned, prediction: Prediction, window: Window, judged: Judged
+) -> tuple[Hits, Doubts]:
+    """Return the new things in a window that are hits, and those that are kept as transients."""
+    top, left = (part.start - HALO for part in window)
+    struck, excess = judged[judged.odds > 0], own.light - prediction.light
+    # What one exposure alone has removed counts again, unless the joint verdict upholds it.
+    excess[HALO:-HALO, HALO:-HALO] = (own.raw - prediction.light)[HALO:-HALO, HALO:-HALO]
+    excess[struck.y - top, struck.x - left] = np.nan
+    noise = np.sqrt(own.variance + prediction.variance)
+    smooth = blur(np.nan_to_num(excess))
+    sigma = smooth / (_BLURRED * widen(noise, 1))
+    seeds = (sigma > _CLEAR) & (widen(np.nan_to_num(prediction.light), 1) < BLANK * smooth)
+    if not seeds.any():
+        return Hits.none(), Doubts.none()
+    labels = ndimage.label(sigma > k, np.ones((3, 3)))[0]
+    y, x = np.nonzero(np.isin(labels, labels[seeds]))
+    labels = np.unique(labels[y, x], return_inverse=True)[1]
+    peaks, charge = greatest_of_each(labels, smooth[y, x]), np.bincount(labels, smooth[y, x])
+    # The wings of a star that has brightened are not new.
+    new = np.bincount(labels, prediction.light[y, x]) < BLANK * charge
+    is_hit = new & _are_hits(search, own.raw, excess, noise, labels, y, x, peaks)
+
+    core = (np.minimum(y, x) >= HALO) & (y < len(excess) - HALO) & (x < excess.shape[1] - HALO)
+    significance = excess[y, x] / np.sqrt(own.variance[y, x] + prediction.filtered[y, x])
+    fill, error = prediction.light[y, x], np.sqrt(abs(prediction.filtered[y, x]))
+    hits = Hits(y + top, x + left, fill, error, significance)
+    doubts = Doubts(y[peaks] + top, x[peaks] + left, charge, np.full(len(peaks), DOUBTFUL))
+    removed = core & is_hit[labels] & (significance > search.options.rim * k)
+    return hits[removed], doubts[new & ~is_hit & core[peaks]]
+
+
+def _are_hits(
+    search: Search,
+    raw: Array,
+    excess: Array,
+    noise: Array,
+    labels: Array,
+    y: Array,
+    x: Array,
+    peaks: Array,
+) -> Array:
+    """Tell which events do not have the shape of this exposure's stars."""
+    model, size = search.model, np.bincount(labels)
+    if not search.options.transients:
+        # A sky line or a trace that the others lack is far larger than any hit.
+        return (model.kind != "spectrum") | (size < HALO**2 / 2)
+    if model.stars is None or model.measured is None:
+        return np.zeros(len(peaks), bool)
+    width = model.measured.recorded
+    steps = np.arange(-(reach := min(int(2 * width) + 3, HALO)), reach + 1)
+    at = (
+        (y[peaks] * excess.shape[1] + x[peaks])[:, None, None]
+        + steps[:, None] * excess.shape[1]
+        + steps
+    )
+    variance = np.nan_to_num(noise.take(at, mode="clip") ** 2, posinf=1)
+    is_hit = excess[y, x][peaks] > _MEASURABLE * noise[y, x][peaks]
+    # A source that has moved looks like a star in our own pixels, though not in the difference.
+    for image in (excess, raw):
+        fits = fit_stars(image.take(at, mode="clip"), variance, width)
+        wide = (fits.minor > _WIDER * width) & (fits.major < _TRAIL * fits.minor)
+        is_hit &= wide | (fits.misfit > 2 * np.median(model.stars.misfit) + _MISFIT)
+    return is_hit

@@ -1,0 +1,82 @@
+"""What recurs is light, and what does not is judged by its shape."""
+
+import numpy as np
+import pytest
+import scenes
+from helpers import aimed_hits, allow_sharp, observe
+from joint.stacks import Exposure, Shot, alone, paste, stack, together, total
+from scipy import ndimage
+
+import crrhoads
+from crrhoads._detect.options import Options
+from crrhoads._joint.filters import blur, grain, widen
+from crrhoads._joint.run import Member, run_joint
+from crrhoads._measure.frame import Camera, Frame
+
+pytestmark = [allow_sharp, aimed_hits]
+SHIFTS = 0, 5.5 + 2.3j, -3.3 + 7.5j
+Y, X = np.indices((280, 280))
+
+
+def test_the_filters_are_scipys():
+    image, inside = np.random.default_rng(0).normal(size=(40, 50)), np.s_[5:-5, 5:-5]
+    for quick, kernel in ((blur, np.array([1, 2, 1]) / 4), (grain, np.array([1, -2, 1]) / 6**0.5)):
+        slow = ndimage.convolve(image, np.outer(kernel, kernel))
+        np.testing.assert_allclose(quick(image)[inside], slow[inside], atol=1e-6)
+    np.testing.assert_array_equal(widen(image, 4)[inside], ndimage.maximum_filter(image, 9)[inside])
+
+
+def test_what_recurs_is_kept_however_sharp():
+    exposures = stack([Shot(scenes.peaked(4), shift) for shift in SHIFTS], stars=60, struck=0)
+    knots = 50 + 45.3 * np.indices((5, 5)).reshape(2, -1).T @ [1, 1j]
+    for one, shift in zip(exposures, SHIFTS, strict=True):
+        for place in knots + shift:
+            offsets = place.imag - round(place.imag), place.real - round(place.real)
+            paste(one.unhit, 6000 * scenes.star(scenes.turned(1, 1, 0), *offsets), place)
+    single = total(Exposure.false, exposures, alone(exposures, psffwhm=4))
+    assert single > 200
+    assert total(Exposure.false, exposures, together(exposures, psffwhm=4)) < single / 10
+
+
+def test_a_narrow_trace_that_recurs_is_kept():
+    lights = [3000 * scenes.peaked(1.2)(Y[:90] - 40 - 0.01 * X[:90] - n / 30, 0) for n in range(4)]
+    frames = [observe(light, 30, seed) for seed, light in enumerate(lights)]
+    for frame, (cleaned, _) in zip(frames, crrhoads.cosmicray_joint(frames), strict=True):
+        assert abs((frame - cleaned).sum()) < 1e-3 * lights[0].sum()
+
+
+NOVELTIES = {
+    "a star": (lambda r: 2000 * scenes.peaked(2.6)(r, 0), True),
+    "a wide blob": (lambda r: 2000 * np.exp(-((r / 4) ** 2)), False),
+    "a ring": (lambda r: 600 * np.exp(-(((r - 7) / 1.8) ** 2)), False),
+}
+
+
+@pytest.mark.parametrize("transients", [True, False])
+@pytest.mark.parametrize("name", NOVELTIES)
+def test_what_is_in_one_exposure_is_kept_only_with_the_shape_of_a_star(name, transients):
+    (profile, starlike), exposures = NOVELTIES[name], stack([Shot(shift=s) for s in SHIFTS], 1, 40)
+    darkest = ndimage.maximum_filter(exposures[0].light + exposures[0].hits, 31)[40:-40, 40:-40]
+    y, x = np.add(np.unravel_index(darkest.argmin(), darkest.shape), 40)
+    new = profile(np.hypot(Y - y, X - x))
+    members = [
+        Member(Frame(one.ccd.data + new * (one is exposures[0])), Camera(1)) for one in exposures
+    ]
+    (outcome,) = run_joint(members, Options(transients=transients), [0])
+    listed = np.hypot(outcome.doubtful.y - y, outcome.doubtful.x - x) < 2
+    if starlike and transients:
+        assert (outcome.mask()[new > 20].sum(), listed.sum()) == (0, 1)
+    else:
+        assert outcome.mask()[new > 150].mean() > 0.95
+        assert not listed.any()
+
+
+def test_stars_whose_shape_changes_keep_their_light():
+    shapes = scenes.peaked(1.3), scenes.trail(1.3, 2.5, 20), scenes.turned(1.2, 2.4, 100)
+    exposures = stack([Shot(*shot) for shot in zip(shapes, SHIFTS, strict=True)], struck=0)
+    assert total(Exposure.false, exposures, together(exposures)) <= 6
+
+
+def test_transients_can_be_removed_only_jointly(tmp_path):
+    with pytest.raises(ValueError, match="only by joint cleaning"):
+        crrhoads.clean_files(tmp_path, tmp_path / "out", transients=False)
