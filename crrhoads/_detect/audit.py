@@ -171,7 +171,7 @@ def _pieces_of_ridges(residual: Residual, hits: Hits, labels: Array, removed: Ar
         y, x = hits.y[tried[some]], hits.x[tried[some]]
         far = quantile(residual.frame.sample(y[:, None, None] + dy, x[:, None, None] + dx), 0.5)
         gap = abs(far - residual.frame.sample(y, x)[:, None]) / residual.scale
-        return (gap < _RUNS_ON * removed[tried[some], None]).any(1)
+        return np.any(gap < _RUNS_ON * removed[tried[some], None], axis=1)
 
     on_ridge = np.concatenate(in_pieces(runs_on, len(tried), CACHE_PIXELS // dy.size))
     return np.bincount(labels[tried], removed[tried] * (on_ridge - _MOSTLY), len(size)) > 0

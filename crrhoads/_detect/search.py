@@ -50,7 +50,7 @@ def _dips_under(residual: Residual) -> bool:
     """Tell whether a given background is too rough to use. Hits make no dips, but its errors do."""
     windows = map(residual.read, tiles(residual.shape))
     dips = sum(np.count_nonzero(value < -_DIP * np.sqrt(variance)) for value, variance in windows)
-    return dips > _MOST_DIPS * np.prod(residual.shape)
+    return bool(dips > _MOST_DIPS * np.prod(residual.shape))
 
 
 def prepare(frame: Frame, camera: Camera, options: Options) -> Search:
