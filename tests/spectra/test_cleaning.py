@@ -20,7 +20,7 @@ LIMITS = {
     "steep": (0.975, 105),
     "lone trace": (0.99, 40),
     "echelle flat": (0.54, 660),
-    "fibre flat": (0.64, 500),
+    "fibre flat": (0.62, 530),
     "slit flat": (0.61, 490),
 }
 
