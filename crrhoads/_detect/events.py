@@ -34,7 +34,7 @@ _COUNTED, _LIMITS, _FEW = 0.4, (-1, 2), 3
 _FAINT, _KNOWN = 3.5, 0.5
 # The true log odds of a hit are this many times an event's, plus this: a logistic fit to the events
 # that were left in simulated frames.
-_CALIBRATION = (1.23, 0.45)
+_CALIBRATION = (0.74, -0.38)
 # Events are listed as doubtful from this chance of being hits.
 DOUBTFUL = 0.05
 
