@@ -70,13 +70,6 @@ def quantile(samples: Array, share: float) -> Array:
     return np.take_along_axis(np.sort(samples, axis=-1), rank, -1)[..., 0]
 
 
-def weighted_median(values: Array, weights: Array) -> float:
-    """Return the value that has half of the weight on either side."""
-    order = np.argsort(values)
-    total = np.cumsum(weights[order])
-    return float(values[order][np.searchsorted(total, total[-1] / 2)])
-
-
 def ring(radius: int, step: int = 1) -> Array:
     """Return the offsets (rows, columns) around a square."""
     square = np.mgrid[-radius : radius + 1 : step, -radius : radius + 1 : step].reshape(2, -1).T

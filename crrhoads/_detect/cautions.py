@@ -55,7 +55,7 @@ def _about_the_psf(outcome: Outcome, options: Options) -> Iterator[str]:
     left = outcome.doubtful.chance.sum()
     if outcome.references or left < max(_MANY_LEFT, _SHARE_LEFT * outcome.count):
         return
-    if not model.measured and model.psf.source == "fallback":
+    if model.psf.source == "fallback":
         yield (
             f"No stars show the PSF, so about {left:.0f} hits that could be real sources are left "
             "in. Give psffwhm, or kind='dark' if the frame holds no light."
