@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
+from .._groups import connect, greatest_of_each
 from .._measure.frame import Camera, Frame
 from .._measure.mosaic import is_mosaic
 from .._measure.psf import NARROWEST
@@ -86,6 +87,10 @@ def gather(frame: Frame, results: Sequence[Found], k: float) -> Outcome:
         doubts.append(Doubts(y, x, doubtful.charge.astype(float) * residual.scale, doubtful.chance))
         cautions += (one.moved(step, rows.start, columns.start) for one in found.cautions)
     joined = hits[0] if step == 1 else Hits.join(hits).distinct(frame.data.shape[1])
+    if frame.protected is not None:
+        spared = frame.protected[joined.y, joined.x]
+        doubts.append(_as_doubts(frame, joined[spared]))
+        joined = joined[~spared]
     return Outcome(
         **vars(joined),
         values=frame.data[joined.y, joined.x].astype(float),
@@ -97,3 +102,14 @@ def gather(frame: Frame, results: Sequence[Found], k: float) -> Outcome:
         expected_false_alarms=_false_alarms(searches, k) if searches[0].options.niter != 0 else 0.0,
         cautions=tuple({caution.text: caution for caution in cautions}.values()),
     )
+
+
+def _as_doubts(frame: Frame, hits: Hits) -> Doubts:
+    """Return a row for each event among some hits that have to stay in the frame."""
+    stride = frame.data.shape[1] + 2
+    labels, charge = (
+        connect(hits.y * stride + hits.x, stride),
+        frame.data[hits.y, hits.x] - hits.fill,
+    )
+    peaks = hits[greatest_of_each(labels, charge)]
+    return Doubts(peaks.y, peaks.x, np.bincount(labels, charge), np.ones(len(peaks)))

@@ -33,6 +33,8 @@ class Frame:
     mask: Array | None = None
     background: Array | None = None
     variance: Array | None = None
+    # The pixels that are never flagged, though they count as light.
+    protected: Array | None = None
 
     def _maps(self) -> dict[str, Array]:
         return {name: image for name, image in vars(self).items() if image is not None}
