@@ -49,7 +49,9 @@ class Exposure:
 
 def random_stack(seed: int) -> tuple[str, list[Exposure]]:
     """Return the kind and the exposures of a stack. The PSF changes, and some stars are new."""
-    dice = Dice([seed, *b"stack"], without=("no hits", "hot pixels", "painted hits"))
+    dice = Dice(
+        [seed, *b"stack"], without=("no hits", "hot pixels", "painted hits", "painted cores")
+    )
     subject = dice.pick(
         {
             s: share

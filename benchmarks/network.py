@@ -68,10 +68,10 @@ def unseen_subjects() -> Iterator[Row]:
     """Yield what the audit makes of frames that are unlike any in a short run of training."""
     import torch
 
-    from training.train import train
+    from training.train import Course, train
 
     torch.set_num_threads(1)
-    weights = train(steps=1200, frames=1000, without=UNSEEN)
+    weights = train([Course(steps=1200, frames=1000, without=UNSEEN)])
     with mock.patch.object(trained(), "weights", {k: v.astype("f4") for k, v in weights.items()}):
         for name in SHOWN:
             others = ["field curvature", "spot_grid"] if name == "difference image" else []

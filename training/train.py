@@ -3,7 +3,8 @@
 import argparse
 import sys
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +17,34 @@ from .model import TorchNetwork, initial_weights, run_batch
 from .pool import SHARD, shards
 
 SHIPPED = Path(__file__).parents[1] / "crrhoads" / "_detect" / "learned" / "weights.npz"
-# The recipe of the shipped weights.
-STEPS, FRAMES = 38_000, 28_000
-_FRAMES_PER_BATCH, _RATE = 24, 1.8e-3
-# The rate rises over this many steps, and falls to nothing over this last share of the run.
+_FRAMES_PER_BATCH = 24
+# The rate rises over this many steps, and falls to nothing over this last share of a course.
 _WARMING, _COOLING = 150, 0.75
 # The pool starts with this many frames, and gains one a step, which is as fast as they are made.
 _FIRST_FRAMES = 400
 _REPORT = 250
+
+Weights = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Course:
+    """A spell of training on frames of its own, all of which are held in memory."""
+
+    steps: int
+    frames: int
+    # The greatest rate of learning, and the simulator's ingredients that are left out.
+    rate: float = 1.8e-3
+    without: tuple[str, ...] = ()
+
+
+# The ingredients in which hits and light look most alike are kept for the second course.
+_HARD = (
+    *("fast_lens", "wingless", "vanes", "globular", "glow", "photon counting", "offset columns"),
+    *("painted cores", "an hour in orbit", "grazing tracks", "faint hits"),
+)
+# The recipe of the shipped weights.
+COURSES = Course(38_000, 28_000, without=_HARD), Course(36_000, 28_000, rate=1.2e-3)
 
 
 def _optimisers(network: TorchNetwork) -> list[torch.optim.Optimizer]:
@@ -34,25 +55,28 @@ def _optimisers(network: TorchNetwork) -> list[torch.optim.Optimizer]:
         is_hidden = values.ndim == 2 and name.split(".")[1] not in ("out", "filters")
         (hidden if is_hidden else others).append(values)
     return [
-        torch.optim.Muon(hidden, _RATE, weight_decay=0.03, adjust_lr_fn="match_rms_adamw"),
-        torch.optim.AdamW(others, _RATE, (0.9, 0.98), weight_decay=0),
+        torch.optim.Muon(hidden, weight_decay=0.03, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=0),
     ]
 
 
-def _weights(network: TorchNetwork) -> dict[str, Any]:
+def _weights(network: TorchNetwork) -> Weights:
     return {name: network.array(values).astype("f2") for name, values in network.weights.items()}
 
 
-def train(
-    steps: int = STEPS,
-    frames: int = FRAMES,
-    seed: int = 0,
-    without: Collection[str] = (),
-    scratch: Path | None = None,
-) -> dict[str, Any]:
+def train(courses: Sequence[Course], seed: int = 0, scratch: Path | None = None) -> Weights:
     """Return the weights. With a ``scratch`` folder, a run that was stopped takes up again."""
-    rng, checkpoint = np.random.default_rng(seed), scratch and scratch / f"run-{steps}.pt"
-    network, first = TorchNetwork(initial_weights(rng)), 0
+    weights = initial_weights(np.random.default_rng(seed))
+    for number, course in enumerate(courses, seed * len(courses)):
+        weights = follow(course, weights, number, scratch)
+    return weights
+
+
+def follow(course: Course, weights: Weights, seed: int, scratch: Path | None = None) -> Weights:
+    """Return some weights as one course leaves them."""
+    steps, frames = course.steps, course.frames
+    checkpoint = scratch and scratch / f"course-{seed}-{steps}.pt"
+    network, first = TorchNetwork(weights), 0
     optimisers = _optimisers(network)
     if checkpoint and checkpoint.exists():
         first, weights, states = torch.load(checkpoint)
@@ -60,9 +84,11 @@ def train(
             network.weights[name].data.copy_(values)
         for optimiser, state in zip(optimisers, states, strict=True):
             optimiser.load_state_dict(state)
+    if first == steps:
+        return _weights(network)
     pool: list[Example] = []
     taken, start, history = 0, time.monotonic(), []
-    with shards(seed, frames, without, scratch) as coming, np.errstate(all="ignore"):
+    with shards(seed, frames, course.without, scratch) as coming, np.errstate(all="ignore"):
         for step in range(first, steps):
             while taken < min(_FIRST_FRAMES + step, frames):
                 pool += (example for example in next(coming) if example.is_finite())
@@ -76,7 +102,7 @@ def train(
             sound = torch.nn.utils.clip_grad_norm_(network.weights.values(), 1).isfinite()
             if not sound:
                 print(f"step {step + 1} is skipped: its gradient is not finite", file=sys.stderr)
-            rate = _RATE * min((step + 1) / _WARMING, 1, (1 - step / steps) / _COOLING)
+            rate = course.rate * min((step + 1) / _WARMING, 1, (1 - step / steps) / _COOLING)
             for optimiser in optimisers:
                 optimiser.param_groups[0]["lr"] = rate
                 if sound:
@@ -97,19 +123,26 @@ def train(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Train, and write the weights."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=STEPS)
-    parser.add_argument("--frames", type=int, default=FRAMES)
+    parser.add_argument("--share", type=float, default=1, help="of the full run, for a trial")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--without", nargs="*", default=(), help="ingredients to leave out")
     parser.add_argument("--scratch", type=Path, help="a folder for the frames and checkpoints")
     parser.add_argument("--output", type=Path, default=SHIPPED)
-    options = vars(parser.parse_args(arguments))
-    output = options.pop("output")
-    if options["scratch"]:
-        options["scratch"].mkdir(parents=True, exist_ok=True)
+    options = parser.parse_args(arguments)
+    if options.scratch:
+        options.scratch.mkdir(parents=True, exist_ok=True)
+    courses = [
+        replace(
+            course,
+            steps=round(course.steps * options.share),
+            frames=round(course.frames * options.share),
+            without=(*course.without, *options.without),
+        )
+        for course in COURSES
+    ]
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    np.savez_compressed(output, **train(**options))
+    np.savez_compressed(options.output, **train(courses, options.seed, options.scratch))
 
 
 if __name__ == "__main__":

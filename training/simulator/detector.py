@@ -128,6 +128,11 @@ def blemish(dice: Dice, planes: Array, sigma: Array, noise: float) -> None:
             planes[part] += noise * heat
             planes[1:][part] += dice.normal(np.sqrt(noise * heat), sigma[part].shape)
             sigma[part] = np.sqrt(sigma[part] ** 2 + noise * heat)
+    if dice.has("offset columns", 0.08):
+        # A hot pixel adds the same charge to each one that is clocked through it.
+        for _ in range(rng.integers(1, 4)):
+            start = rng.integers(-height, height * 2 // 3).clip(0)
+            planes[:, start:, rng.integers(width)] += noise * dice.scale(2, 150)
 
 
 def resample(dice: Dice, planes: Array, sigma: Array) -> tuple[Array, Array]:

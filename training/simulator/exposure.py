@@ -41,7 +41,7 @@ def _image_of_the_sky(
     subject = dice.pick(subjects.IMAGES | SPECTRA)
     shares = optics.OPTICS
     if subject in SPECTRA:
-        shares = {optics.spectrograph: 0.8, optics.aperture: 0.2}
+        shares = {optics.spectrograph: 0.8, optics.aperture: 0.2, optics.wingless: 0.4}
     elif subject is subjects.spot_grid:
         shares = {optics.spectrograph: 0.5, optics.aperture: 0.5}
     blur = dice.pick(shares)(dice)
@@ -89,10 +89,12 @@ def simulate(seed: int, without: Collection[str] = (), only: Collection[str] = (
         # A sum of many exposures, or an infrared sky.
         factor = dice.scale(10, 300)
         sky, readnoise, full = sky * factor, readnoise * factor**0.5, full * factor
-    multiplied = dice.has("EMCCD", 0.02)
+    multiplied = dice.has("EMCCD", 0.02) or dice.has("photon counting", 0.012)
     starved = multiplied or dice.has("few photons", 0.015)
     if starved:
         sky, readnoise, full = dice.scale(0.01, 2), dice.scale(0.01, 0.25), dice.scale(300, 3e4)
+    if "photon counting" in dice.ingredients:
+        sky = dice.scale(0.005, 0.3)
     # With few photons the noise that matters is the height of the tail, not the sigma.
     tail = 1.8 if multiplied else 0.7 * starved
     noise = np.sqrt(sky + readnoise**2 + tail**2)

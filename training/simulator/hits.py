@@ -5,7 +5,7 @@ A particle frees charge along its path, and the charge spreads as it drifts to t
 three sensors bracket real ones: ``python -m training.compare_hits`` sets them side by side.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage, special
@@ -35,6 +35,10 @@ class Sensor:
     # The shares of the hits that are scattered electrons, and that are X-rays.
     worms: float = 0.2
     spots: float = 0.15
+    # The greatest cosine of a particle's angle to the normal.
+    steepest: float = 1.0
+    # Tracks along a row or a column look most like spectra and defects, so this share is extra.
+    aligned: float = 0.15
 
 
 def thin(dice: Dice) -> Sensor:
@@ -64,7 +68,7 @@ def tracks(dice: Dice, sensor: Sensor, places: Array, shape: tuple[int, ...]) ->
     kind = rng.random(count)
     worm, spot = kind < sensor.worms, kind > 1 - sensor.spots
     # An isotropic flux crosses a plane with the square of this cosine uniform.
-    cosine = np.sqrt(dice.uniform(1e-4, 1, count))
+    cosine = sensor.steepest * np.sqrt(dice.uniform(1e-4, 1, count))
     path = np.where(worm, rng.exponential(1.5 + 0.7 * sensor.thickness, count), 0)
     path = np.minimum(np.where(worm, path + 0.5, sensor.thickness / cosine), _LONGEST)
     length = path * np.where(worm, 0.8, np.sqrt(1 - cosine**2)) * ~spot
@@ -81,9 +85,9 @@ def tracks(dice: Dice, sensor: Sensor, places: Array, shape: tuple[int, ...]) ->
         return total - total[first + steps // 2][owner]
 
     curl = np.where(worm, dice.scale(0.08, 0.5, count), 0.004)[owner]
-    # Tracks along a row or a column look most like spectra and defects, so there are extra ones.
     along_an_axis = rng.integers(4, size=count) * np.pi / 2 + dice.normal(0.06, count)
-    heading = np.where(rng.random(count) < 0.15, along_an_axis, dice.uniform(0, 7, count))
+    aligned = rng.random(count) < sensor.aligned
+    heading = np.where(aligned, along_an_axis, dice.uniform(0, 7, count))
     heading = heading[owner] + summed(dice.normal(curl))
     at = summed(np.exp(1j * heading) * (length / steps)[owner])
     at += (places[:, 1] + 1j * places[:, 0])[owner]
@@ -147,6 +151,26 @@ def _add_painted(dice: Dice, charge: Array, light: Array, noise: float) -> None:
         add_stamp(charge, typical * np.rot90(stamp, int(dice.rng.integers(4))), int(y), int(x))
 
 
+def _add_grazing(dice: Dice, charge: Array, light: Array) -> None:
+    """Add long tracks, many of which run along a line or a trace and so look like it."""
+    sensor, count = dice.pick(SENSORS)(dice), int(dice.scale(1, 8))
+    steepest = min(sensor.thickness / dice.scale(8, 40), 1)
+    sensor = replace(sensor, worms=0, spots=0, steepest=steepest, aligned=0.7)
+    places = _on_sources(dice, light * dice.chance(0.75), count) + dice.normal(1, (count, 2))
+    charge += tracks(dice, sensor, places, light.shape) * dice.scale(0.7, 4)
+
+
+def _add_painted_on_cores(dice: Dice, charge: Array, light: Array, noise: float) -> None:
+    """Add the hardest trial that people make: a small block on the core of star after star."""
+    cores = np.argwhere((light == ndimage.maximum_filter(light, 7)) & (light > 15))
+    tall, wide = dice.rng.permutation([dice.rng.choice([1, 1, 2, 2, 3]), int(dice.scale(1, 10))])
+    share, stray = dice.scale(0.15, 4), dice.uniform(0, 1.5)
+    even = noise * dice.scale(30, 2000) * dice.chance(0.5)
+    for y, x in dice.rng.permutation(cores)[: int(min(len(cores), 60) * dice.uniform(0.3, 1.5))]:
+        top, left = np.rint([y - tall / 2, x - wide / 2] + dice.normal(stray, 2) + 0.5).astype(int)
+        charge[top : top + tall, left : left + wide] += even or share * noise * light[y, x]
+
+
 def _on_sources(dice: Dice, light: Array, count: int) -> Array:
     """Return places, as rows of (y, x), that favour the brighter light."""
     weight = np.where(light > 5, light.clip(0, 1000) ** 0.7, 1e-9).ravel().astype(float)
@@ -159,11 +183,16 @@ def strike(dice: Dice, light: Array, noise: float) -> Array:
     shape, charge = light.shape, np.zeros(light.shape)
     if dice.has("no hits", 0.08):
         return charge
+    if dice.has("painted cores", 0.035):
+        _add_painted_on_cores(dice, charge, light, noise)
+        return charge
     if dice.has("painted hits", 0.06):
         _add_painted(dice, charge, light, noise)
         if dice.chance(0.7):
             return charge
     rate = dice.scale(8e-3, 4e-2) if dice.has("heavy dose", 0.05) else dice.scale(8e-5, 7e-3)
+    if dice.has("an hour in orbit", 0.08):
+        rate = dice.scale(2e-3, 1.2e-2)
     count = dice.rng.poisson(rate * light.size)
     places = dice.uniform(0, 1, (count, 2)) * shape
     if dice.has("aimed", 0.35):
@@ -176,6 +205,11 @@ def strike(dice: Dice, light: Array, noise: float) -> Array:
         sensor = dice.pick(SENSORS)(dice)
         if len(part := part[: int(0.1 * light.size / (1 + sensor.thickness))]):
             charge += tracks(dice, sensor, part, shape)
+    if dice.has("grazing tracks", 0.16):
+        _add_grazing(dice, charge, light)
+    if charge.max() > 30 and dice.has("faint hits", 0.12):
+        # The brighter pixels of the hits come to just where a shape starts to show.
+        charge *= min(noise * dice.scale(8, 40) / np.percentile(charge[charge > 30], 80), 1)
     if dice.has("blobs", 0.13):
         _add_blobs(dice, charge)
     if dice.has("readout tails", 0.05):

@@ -24,6 +24,12 @@ def _blurred(image: Array, kernel: Array) -> Array:
     return signal.fftconvolve(image.astype("f4"), kernel.astype("f4"), "same").clip(0)
 
 
+def _drawn(places: Array, weights: Array) -> Array:
+    """Return the image of some points, given as x + iy in pixels from the middle."""
+    edges = (np.arange(len(_Y) + 1) - len(_Y) / 2) / FINE
+    return np.histogram2d(places.imag, places.real, [edges] * 2, weights=weights)[0]
+
+
 def seeing(dice: Dice, fwhm: float | None = None) -> Optics:
     """Return the atmosphere's blur: a Moffat profile, a core on a halo, or a Gaussian."""
     fwhm = fwhm or (dice.scale(1.9, 7.5) if dice.chance(0.9) else dice.scale(7, 18))
@@ -64,6 +70,29 @@ def aberrated(dice: Dice) -> Optics:
         return _blurred(flare, core(factor))
 
     return psf
+
+
+def wingless(dice: Dice) -> Optics:
+    """Return a Gaussian, as the diffusion of charge or a clean spectrograph's camera gives."""
+    across, along = dice.turned(_Y, _X)
+    stretch = 1 + 0.5 * dice.uniform(0, 1) ** 4
+    squares = 4 * (across**2 + (along / stretch) ** 2) / dice.scale(0.8, 3.5) ** 2
+    return lambda factor: np.exp2(-squares / factor**2)
+
+
+def fast_lens(dice: Dice) -> Optics:
+    """Return the spot diagram of a lens far from its axis: a bright tip, with a fan or wings."""
+    radii = np.sqrt(np.linspace(dice.uniform(0, 0.5) ** 2, 1, 40))
+    pupil = np.outer(radii, np.exp(2j * np.pi * np.arange(90) / 90)).ravel()
+    squares = abs(pupil) ** 2
+    # Where each ray lands, in pixels, under Seidel's aberrations.
+    coma = dice.scale(0.3, 3.5) * (2 * squares + pupil**2)
+    defocus, astigmatism, spherical = dice.normal(dice.scale(0.1, 1.5), 3)
+    rays = coma + (defocus + spherical * squares) * pupil + astigmatism * pupil.conj()
+    rays *= np.exp(1j * dice.uniform(0, 7))
+    # The rim of the pupil is vignetted, which fades the end of the fan.
+    throughput, core = np.exp(-dice.uniform(0, 4) * squares), seeing(dice, dice.scale(0.8, 2.4))
+    return lambda factor: _blurred(_drawn(rays * factor, throughput), core(1))
 
 
 def diffraction(dice: Dice, resolution: float | None = None, turbulence: float = 0.0) -> Optics:
@@ -122,9 +151,7 @@ def trailed(dice: Dice) -> Optics:
     dwell = np.ones(count)
     if dice.chance(0.35):
         dwell[[0, -1]] += count * dice.scale(0.1, 2, 2)
-    edges = (np.arange(len(_Y) + 1) - len(_Y) / 2) / FINE
-    track = np.histogram2d(path.imag, path.real, [edges] * 2, weights=dwell)[0]
-    blur = seeing(dice, dice.scale(1.4, 4))
+    track, blur = _drawn(path, dwell), seeing(dice, dice.scale(1.4, 4))
     return lambda factor: _blurred(track, blur(factor))
 
 
@@ -173,4 +200,6 @@ OPTICS = {
     adaptive_optics: 0.05,
     defocused: 0.05,
     trailed: 0.07,
+    fast_lens: 0.13,
+    wingless: 0.05,
 }

@@ -52,8 +52,14 @@ def _add_stars(dice: Dice, canvas: Canvas, places: Array) -> None:
         peaks = dice.scale(dice.scale(3, canvas.brightest), canvas.brightest, count)
     peaks = np.minimum(peaks, canvas.brightest * dice.uniform(0.15, 1, count))
     canvas.add_points(places[:, 0], places[:, 1], canvas.star * peaks)
-    if count and dice.has("spikes", 0.2):
+    if count and _has_spikes(dice):
         _add_spikes(dice, canvas, places[np.argsort(-peaks)[:4]], -np.sort(-peaks)[:4])
+
+
+def _has_spikes(dice: Dice) -> bool:
+    """Decide whether bright stars show spikes, as they mostly do at the diffraction limit."""
+    sharp = "diffraction" in dice.ingredients
+    return dice.has("spikes", 0.2) or (sharp and dice.has("vanes", 0.45))
 
 
 def _add_spikes(dice: Dice, canvas: Canvas, places: Array, peaks: Array) -> None:
@@ -81,13 +87,22 @@ def cluster(dice: Dice, canvas: Canvas) -> None:
     _add_stars(dice, canvas, (0.5 + dice.normal(dice.scale(0.1, 2), (count, 2))) * canvas.shape)
 
 
+def globular(dice: Dice, canvas: Canvas) -> None:
+    """Add the core of a globular cluster, where the wings of bright stars leave no sky."""
+    count = int(dice.scale(0.01, 0.12) * canvas.shape.prod())
+    places, faintest = dice.uniform(0, 1, (count, 2)) * canvas.shape, dice.scale(3, 60)
+    peaks = faintest * (1 - dice.uniform(0, 1, count)) ** -dice.uniform(1.2, 2.2)
+    peaks = np.minimum(peaks, canvas.brightest * dice.uniform(0.1, 1, count))
+    canvas.add_points(places[:, 0], places[:, 1], canvas.star * peaks)
+
+
 def few_stars(dice: Dice, canvas: Canvas) -> None:
     """Add one to three stars, which leaves little to learn the PSF from."""
     count = dice.rng.choice([1, 1, 2, 3])
     places = dice.uniform(0.2, 0.8, (count, 2)) * canvas.shape
     peaks = dice.scale(15, max(canvas.brightest, 30), count)
     canvas.add_points(places[:, 0], places[:, 1], canvas.star * peaks)
-    if dice.has("spikes", 0.2):
+    if _has_spikes(dice):
         _add_spikes(dice, canvas, places, peaks)
 
 
@@ -123,6 +138,15 @@ def nebula(dice: Dice, canvas: Canvas) -> None:
         sheet = dice.clouds(canvas.light.shape, dice.uniform(2.4, 3.2))
         canvas.light *= 0.3 + np.exp(-((sheet / dice.scale(0.01, 0.3)) ** 2))
     if dice.chance(0.8):
+        stars(dice, canvas)
+
+
+def glow(dice: Dice, canvas: Canvas) -> None:
+    """Add bright, smooth light, such as the inner part of a near galaxy or of a comet."""
+    swell = dice.clouds(tuple(canvas.shape), dice.uniform(2.6, 5), dice.scale(15, 300))
+    light = np.exp(swell * dice.uniform(0.2, 1))
+    canvas.add_smooth(light / light.max() * canvas.brightest * dice.scale(0.1, 1))
+    if dice.chance(0.6):
         stars(dice, canvas)
 
 
@@ -192,4 +216,6 @@ IMAGES = {
     flat_field: 0.01,
     spot_grid: 0.045,
     blank_sky: 0.055,
+    globular: 0.07,
+    glow: 0.025,
 }
