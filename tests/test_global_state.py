@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from astropy.stats import sigma_clipped_stats
 from helpers import blank
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import crrhoads
 from crrhoads._measure.background import _clipped_mean
@@ -26,6 +27,17 @@ assert state() == before
 
 def test_the_process_is_left_as_it_was():
     subprocess.run([sys.executable, "-c", STATE], check=True)
+
+
+def test_the_result_does_not_depend_on_the_threads_of_blas_which_are_left_as_they_were():
+    frame, results = crrhoads.simulate((500, 500), seed=1).ccd.data, []
+    for threads in (1, 3):
+        with threadpool_limits(threads), ThreadPoolExecutor(3) as pool:
+            before = threadpool_info()
+            results += pool.map(crrhoads.cosmicray_rhoads, [frame] * 3)
+            assert threadpool_info() == before
+    for cleaned, _ in results:
+        np.testing.assert_array_equal(cleaned, results[0][0])
 
 
 def test_threads_lose_no_warnings():

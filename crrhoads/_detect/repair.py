@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._arrays import CACHE_PIXELS, Array, in_pieces
+from .._locks import one_blas_thread
 from . import extended
 from .fills import NEIGHBOUR_FILLS, from_neighbours
 from .outcome import Outcome
@@ -29,6 +30,7 @@ def replacements(outcome: Outcome, cleantype: str | None) -> tuple[Array, Array]
     return fill, np.hypot(outcome.error, fill - outcome.fill)
 
 
+@one_blas_thread()
 def fill_pixels(outcome: Outcome, y: Array, x: Array) -> tuple[Array, Array]:
     """Return the model's value and its error at any pixels, whose own values are not used."""
     fill, error = outcome.sky_at(y, x)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from .._groups import connect, greatest_of_each
+from .._locks import one_blas_thread
 from .._measure.frame import Camera, Frame
 from .._measure.mosaic import is_mosaic
 from .._measure.psf import NARROWEST
@@ -28,6 +29,7 @@ def run(frame: Frame, camera: Camera, options: Options) -> Outcome:
     return search_planes(frame, searches, audit=options.method != "paper")
 
 
+@one_blas_thread()
 def prepare_planes(frame: Frame, camera: Camera, options: Options) -> list[Search]:
     """Measure a frame. Each colour of a mosaic is an image of its own, with wider pixels."""
     whole = options.method == "paper" or options.kind == "dark" or min(frame.data.shape) < 2
@@ -46,6 +48,7 @@ def search_planes(frame: Frame, searches: Sequence[Search], *, audit: bool = Fal
     return gather(frame, [search_plane(search, k, audit=audit) for search in searches], k)
 
 
+@one_blas_thread()
 def search_plane(search: Search, k: float, *, audit: bool) -> Found:
     """Search one plane at the threshold ``k``."""
     if not search.possible or search.options.niter == 0:

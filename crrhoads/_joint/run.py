@@ -13,6 +13,7 @@ from .._detect.hits import Caution, Found
 from .._detect.options import Options
 from .._detect.outcome import Outcome, planes
 from .._detect.run import gather, prepare_planes, search_plane, threshold
+from .._locks import one_blas_thread
 from .._measure.frame import Camera, Frame
 from .evidence import search_together
 from .hot import with_hot_pixels
@@ -55,6 +56,7 @@ class _Alone(NamedTuple):
         return all(found.rounds and found.search.model.kind != "dark" for found in self.planes)
 
 
+@one_blas_thread()
 def run_joint(
     members: Sequence[Member], options: Options, wanted: Iterable[int] | None = None
 ) -> list[Outcome]:
