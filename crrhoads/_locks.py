@@ -3,6 +3,7 @@
 import os
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cache
@@ -51,7 +52,10 @@ def one_blas_thread() -> Iterator[None]:
     process = _this_process()
     with process.blas:
         if not process.calls:
-            process.release.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            # Only the thread that sets the limit may lift it, and the first call may end first.
+            keeper = process.release.enter_context(ThreadPoolExecutor(1))
+            limit = keeper.submit(_libraries().limit, limits=1, user_api="blas").result()
+            process.release.callback(lambda: keeper.submit(limit.restore_original_limits).result())
         process.calls += 1
     try:
         yield

@@ -30,14 +30,16 @@ def test_the_process_is_left_as_it_was():
 
 
 def test_the_result_does_not_depend_on_the_threads_of_blas_which_are_left_as_they_were():
-    frame, results = crrhoads.simulate((500, 500), seed=1).ccd.data, []
-    for threads in (1, 3):
-        with threadpool_limits(threads), ThreadPoolExecutor(3) as pool:
-            before = threadpool_info()
-            results += pool.map(crrhoads.cosmicray_rhoads, [frame] * 3)
-            assert threadpool_info() == before
-    for cleaned, _ in results:
-        np.testing.assert_array_equal(cleaned, results[0][0])
+    frame = crrhoads.simulate((500, 500), seed=1).ccd.data
+    with threadpool_limits(1):
+        expected = crrhoads.cosmicray_rhoads(frame)[0]
+    before = threadpool_info()
+    # The first call ends while the others are at work.
+    with ThreadPoolExecutor(3) as pool:
+        results = list(pool.map(crrhoads.cosmicray_rhoads, [frame[:50], frame, frame]))
+    assert threadpool_info() == before
+    for cleaned, _ in results[1:]:
+        np.testing.assert_array_equal(cleaned, expected)
 
 
 def test_threads_lose_no_warnings():

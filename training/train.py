@@ -44,7 +44,7 @@ _HARD = (
     *("painted cores", "an hour in orbit", "grazing tracks", "faint hits"),
 )
 # The recipe of the shipped weights.
-COURSES = Course(38_000, 28_000, without=_HARD), Course(36_000, 28_000, rate=1.2e-3)
+COURSES = Course(38_000, 28_000, without=_HARD), Course(28_000, 22_000, rate=1.2e-3)
 
 
 def _optimisers(network: TorchNetwork) -> list[torch.optim.Optimizer]:
