@@ -6,7 +6,7 @@ from torch.nn import functional
 
 from crrhoads._arrays import Array
 from crrhoads._detect.learned.features import Features, Sites
-from crrhoads._detect.learned.network import ROUNDS, Answer, Network, layer_shapes
+from crrhoads._detect.learned.network import ROUNDS, Answer, Network
 from crrhoads._detect.learned.rounds import Rounds, Tile
 
 from .batches import TrainingBatch
@@ -86,10 +86,12 @@ class TorchNetwork(Network):
         return values.detach().numpy()
 
 
-def initial_weights(rng: np.random.Generator) -> dict[str, Array]:
+def initial_weights(
+    rng: np.random.Generator, shapes: dict[str, tuple[int, int]]
+) -> dict[str, Array]:
     """Return random weights, with which the outputs start near zero."""
     weights = {}
-    for name, (inputs, outputs) in layer_shapes().items():
+    for name, (inputs, outputs) in shapes.items():
         spread = {"out": 0.05, "context": 0.2, "filters": 0.3}.get(name.split(".")[1], 0.7)
         matrix = rng.normal(0, spread / np.sqrt(inputs), (inputs, outputs))
         if name.endswith("filters"):

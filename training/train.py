@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from crrhoads._detect.learned.network import layer_shapes
+
 from .batches import TrainingBatch, draw_batch
 from .examples import Example
 from .model import TorchNetwork, initial_weights, run_batch
@@ -47,7 +49,7 @@ _HARD = (
 COURSES = Course(38_000, 28_000, without=_HARD), Course(28_000, 22_000, rate=1.2e-3)
 
 
-def _optimisers(network: TorchNetwork) -> list[torch.optim.Optimizer]:
+def make_optimisers(network: TorchNetwork) -> list[torch.optim.Optimizer]:
     """Return Muon for the hidden matrices, which learns them in far fewer steps, and AdamW."""
     hidden: list[torch.Tensor] = []
     others: list[torch.Tensor] = []
@@ -60,13 +62,35 @@ def _optimisers(network: TorchNetwork) -> list[torch.optim.Optimizer]:
     ]
 
 
-def _weights(network: TorchNetwork) -> Weights:
+def learn(
+    network: TorchNetwork,
+    optimisers: list[torch.optim.Optimizer],
+    loss: torch.Tensor,
+    rate: float,
+    step: int,
+    steps: int,
+) -> None:
+    """Take one of some ``steps`` down the gradient of a loss. ``rate`` is the greatest rate."""
+    loss.backward()
+    sound = torch.nn.utils.clip_grad_norm_(network.weights.values(), 1).isfinite()
+    if not sound:
+        print(f"step {step + 1} is skipped: its gradient is not finite", file=sys.stderr)
+    rate *= min((step + 1) / _WARMING, 1, (1 - step / steps) / _COOLING)
+    for optimiser in optimisers:
+        optimiser.param_groups[0]["lr"] = rate
+        if sound:
+            optimiser.step()
+        optimiser.zero_grad()
+
+
+def weights_of(network: TorchNetwork) -> Weights:
+    """Return the weights as they are stored."""
     return {name: network.array(values).astype("f2") for name, values in network.weights.items()}
 
 
 def train(courses: Sequence[Course], seed: int = 0, scratch: Path | None = None) -> Weights:
     """Return the weights. With a ``scratch`` folder, a run that was stopped takes up again."""
-    weights = initial_weights(np.random.default_rng(seed))
+    weights = initial_weights(np.random.default_rng(seed), layer_shapes())
     for number, course in enumerate(courses, seed * len(courses)):
         weights = follow(course, weights, number, scratch)
     return weights
@@ -77,7 +101,7 @@ def follow(course: Course, weights: Weights, seed: int, scratch: Path | None = N
     steps, frames = course.steps, course.frames
     checkpoint = scratch and scratch / f"course-{seed}-{steps}.pt"
     network, first = TorchNetwork(weights), 0
-    optimisers = _optimisers(network)
+    optimisers = make_optimisers(network)
     if checkpoint and checkpoint.exists():
         first, weights, states = torch.load(checkpoint)
         for name, values in weights.items():
@@ -85,7 +109,7 @@ def follow(course: Course, weights: Weights, seed: int, scratch: Path | None = N
         for optimiser, state in zip(optimisers, states, strict=True):
             optimiser.load_state_dict(state)
     if first == steps:
-        return _weights(network)
+        return weights_of(network)
     pool: list[Example] = []
     taken, start, history = 0, time.monotonic(), []
     with shards(seed, frames, course.without, scratch) as coming, np.errstate(all="ignore"):
@@ -98,16 +122,7 @@ def follow(course: Course, weights: Weights, seed: int, scratch: Path | None = N
                 run_batch(network, TrainingBatch.whole(pool[step % len(pool)]), 1)
             batch = draw_batch(np.random.default_rng([seed, step]), pool, _FRAMES_PER_BATCH)
             loss, rounds = run_batch(network, batch)
-            loss.backward()
-            sound = torch.nn.utils.clip_grad_norm_(network.weights.values(), 1).isfinite()
-            if not sound:
-                print(f"step {step + 1} is skipped: its gradient is not finite", file=sys.stderr)
-            rate = course.rate * min((step + 1) / _WARMING, 1, (1 - step / steps) / _COOLING)
-            for optimiser in optimisers:
-                optimiser.param_groups[0]["lr"] = rate
-                if sound:
-                    optimiser.step()
-                optimiser.zero_grad()
+            learn(network, optimisers, loss, course.rate, step, steps)
             history.append((loss.item(), len(rounds.sites), len(rounds.rows)))
             if (step + 1) % _REPORT == 0:
                 means, minutes = np.mean(history[-_REPORT:], 0), (time.monotonic() - start) / 60
@@ -116,8 +131,8 @@ def follow(course: Course, weights: Weights, seed: int, scratch: Path | None = N
                 if checkpoint:
                     states = [optimiser.state_dict() for optimiser in optimisers]
                     torch.save((step + 1, network.weights, states), checkpoint)
-                    np.savez(checkpoint.with_suffix(".npz"), **_weights(network))
-    return _weights(network)
+                    np.savez(checkpoint.with_suffix(".npz"), **weights_of(network))
+    return weights_of(network)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

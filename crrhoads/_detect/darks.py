@@ -36,5 +36,5 @@ def with_all_excess(judged: Judged, pixels: Pixels, window: Window, k: float, ri
     warm = line > level + _WARM * noise
     own, (y, x) = value.take(index), np.divmod(index, width)
     odds, seeds = np.full(len(own), _SURE, "f4"), own > level + k * noise
-    rest = Judged(y + top, x + left, own, level, _ERROR * noise, noise, odds, seeds, 0 * odds)
+    rest = Judged(y + top, x + left, own, level, _ERROR * noise, noise, odds, seeds)
     return Judged.join([judged, rest[~warm & (rest.significance > rim)]])

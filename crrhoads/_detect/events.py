@@ -55,11 +55,7 @@ def find_events(judged: Judged, k: float, search: Search) -> Events:
     """Group sorted pixels. Each event holds a pixel that was nominated and is over ``k`` sigma."""
     residual = search.exposure.residual
     stride, places = residual.shape[1] + 2, np.array([judged.y, judged.x])
-    index, sigma, likely = (
-        judged.y * stride + judged.x,
-        judged.significance,
-        judged.odds + judged.repetition > 0,
-    )
+    index, sigma, likely = judged.y * stride + judged.x, judged.significance, judged.odds > 0
     # What is likely is kept apart from what is only possible, so that a hit takes no star with it.
     possible = (judged.odds > DISMISSED) & ~touching(index, index[likely], stride)
     rows = np.flatnonzero(likely | possible)
@@ -67,24 +63,12 @@ def find_events(judged: Judged, k: float, search: Search) -> Events:
     seeded = np.bincount(labels, (judged.nominated & (sigma > k))[rows])[labels] > 0
     rows, labels = rows[seeded], np.unique(labels[seeded], return_inverse=True)[1]
     peaks, excess = rows[greatest_of_each(labels, sigma[rows])], np.bincount(labels, sigma[rows])
-    odds, repetition = (
-        np.bincount(labels, (sigma * values)[rows]) / excess
-        for values in (judged.odds, judged.repetition)
-    )
-    odds += _frame_odds(judged, search)
-    asked, unlike = (odds < _BEYOND_DOUBT) & (excess > _SLIGHT), np.ones(len(odds))
-    if asked.any():
+    odds = np.bincount(labels, (sigma * judged.odds)[rows]) / excess + _frame_odds(judged, search)
+    if (asked := (odds < _BEYOND_DOUBT) & (excess > _SLIGHT)).any():
         suspect = places[:, judged.odds > DISMISSED / 2]
         misfit = unlikeness(residual, search.model.peaks, suspect, places[:, peaks[asked]])
-        unlike[asked] = np.interp(misfit, (_STARLIKE, _UNLIKE), (0, 1))
-    # What looks like a star may be a transient, so its absence from other exposures proves nothing.
-    return Events(
-        rows,
-        labels,
-        peaks,
-        excess,
-        odds + unlike * repetition * (excess > _SLIGHT) - (1 - unlike) * _LIKENESS,
-    )
+        odds[asked] -= np.interp(misfit, (_STARLIKE, _UNLIKE), (_LIKENESS, 0))
+    return Events(rows, labels, peaks, excess, odds)
 
 
 def _frame_odds(judged: Judged, search: Search) -> float:

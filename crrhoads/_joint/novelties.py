@@ -6,13 +6,14 @@ from scipy import ndimage
 from .._arrays import Array
 from .._detect.events import DOUBTFUL
 from .._detect.hits import Doubts, Hits
-from .._detect.learned.judging import HALO, Judged
+from .._detect.learned.judging import Judged
 from .._detect.search import Search
 from .._groups import greatest_of_each
 from .._measure.mesh import Window
 from .._measure.stars import fit_stars
+from .comparison import MARGIN
 from .filters import blur, widen
-from .reference import Prediction
+from .predict import Consensus
 from .view import Cleaned
 
 # The others show blank sky where they predict under this share of an excess.
@@ -27,21 +28,25 @@ _TRAIL = 2.5
 _MISFIT = 0.05
 # The shape of a source is measured from this many sigma.
 _MEASURABLE = 10
+# In a spectrum, no hit has this many pixels.
+_LARGEST = 450
 
 
 def novelties(
-    search: Search, k: float, own: Cleaned, prediction: Prediction, window: Window, judged: Judged
+    search: Search, k: float, own: Cleaned, others: Consensus, window: Window, judged: Judged
 ) -> tuple[Hits, Doubts]:
     """Return the new things in a window that are hits, and those that are kept as transients."""
-    top, left = (part.start - HALO for part in window)
-    struck, excess = judged[judged.odds > 0], own.light - prediction.light
+    top, left = (part.start - MARGIN for part in window)
+    struck, excess = judged[judged.odds > 0], own.light - others.matched
     # What one exposure alone has removed counts again, unless the joint verdict upholds it.
-    excess[HALO:-HALO, HALO:-HALO] = (own.raw - prediction.light)[HALO:-HALO, HALO:-HALO]
+    excess[MARGIN:-MARGIN, MARGIN:-MARGIN] = (own.raw - others.matched)[
+        MARGIN:-MARGIN, MARGIN:-MARGIN
+    ]
     excess[struck.y - top, struck.x - left] = np.nan
-    noise = np.sqrt(own.variance + prediction.variance)
+    noise = np.sqrt(own.variance + others.variance)
     smooth = blur(np.nan_to_num(excess))
     sigma = smooth / (_BLURRED * widen(noise, 1))
-    seeds = (sigma > _CLEAR) & (widen(np.nan_to_num(prediction.light), 1) < BLANK * smooth)
+    seeds = (sigma > _CLEAR) & (widen(np.nan_to_num(others.matched), 1) < BLANK * smooth)
     if not seeds.any():
         return Hits.none(), Doubts.none()
     labels = ndimage.label(sigma > k, np.ones((3, 3)))[0]
@@ -49,12 +54,14 @@ def novelties(
     labels = np.unique(labels[y, x], return_inverse=True)[1]
     peaks, charge = greatest_of_each(labels, smooth[y, x]), np.bincount(labels, smooth[y, x])
     # The wings of a star that has brightened are not new.
-    new = np.bincount(labels, prediction.light[y, x]) < BLANK * charge
+    new = np.bincount(labels, others.matched[y, x]) < BLANK * charge
     is_hit = new & _are_hits(search, own.raw, excess, noise, labels, y, x, peaks)
 
-    core = (np.minimum(y, x) >= HALO) & (y < len(excess) - HALO) & (x < excess.shape[1] - HALO)
-    significance = excess[y, x] / np.sqrt(own.variance[y, x] + prediction.filtered[y, x])
-    fill, error = prediction.light[y, x], np.sqrt(abs(prediction.filtered[y, x]))
+    core = (
+        (np.minimum(y, x) >= MARGIN) & (y < len(excess) - MARGIN) & (x < excess.shape[1] - MARGIN)
+    )
+    significance = excess[y, x] / np.sqrt(own.variance[y, x] + others.filtered[y, x])
+    fill, error = others.matched[y, x], np.sqrt(abs(others.filtered[y, x]))
     hits = Hits(y + top, x + left, fill, error, significance)
     doubts = Doubts(y[peaks] + top, x[peaks] + left, charge, np.full(len(peaks), DOUBTFUL))
     removed = core & is_hit[labels] & (significance > search.options.rim * k)
@@ -75,11 +82,11 @@ def _are_hits(
     model, size = search.model, np.bincount(labels)
     if not search.options.transients:
         # A sky line or a trace that the others lack is far larger than any hit.
-        return (model.kind != "spectrum") | (size < HALO**2 / 2)
+        return (model.kind != "spectrum") | (size < _LARGEST)
     if model.stars is None or model.measured is None:
         return np.zeros(len(peaks), bool)
     width = model.measured.recorded
-    steps = np.arange(-(reach := min(int(2 * width) + 3, HALO)), reach + 1)
+    steps = np.arange(-(reach := min(int(2 * width) + 3, MARGIN)), reach + 1)
     at = (
         (y[peaks] * excess.shape[1] + x[peaks])[:, None, None]
         + steps[:, None] * excess.shape[1]

@@ -1,28 +1,41 @@
 """The light that all the other exposures predict for a window of ours."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array, quantile
 from .._measure.mesh import Mesh, Window
-from .filters import blur, widen
-from .reference import Prediction, Reference
+from .filters import blur
+from .reference import Reference
 from .view import Cleaned
 
 # The two skies are compared in blocks of this side, at this many pixels along each.
 _BLOCK, _SAMPLES = 16, 5
 # A block's median has an error of 0.25 sigma, so it counts only beyond this.
 _LEVEL = 0.5
-# Two events are one source if 2ab / (a ** 2 + b ** 2) is over this: a factor of two apart.
-_ALIKE = 0.8
-# The light of such a source is known to this share, since neither exposure has matched it.
-_UNMATCHED = 0.25
 # A source's brightness is expected to change by this share. It is measured over this many pixels.
 _VARIES, _AREA = 0.2, 50
-# The sky has changed where a few pixels are this many sigma too low, as a root mean square, and
-# up to this many pixels from there.
-_CHANGED, _FURTHEST = 3, 10
+# A pixel has half its weight in that measurement if it is this many sigma too bright.
+_ODD = 3
+
+
+class Consensus(NamedTuple):
+    """What the other exposures show, in our units. Where none has a say, the light is NaN."""
+
+    # The weighted mean of their cleaned light, and its errors as in a `Prediction`.
+    light: Array
+    variance: Array
+    filtered: Array
+    noise: Array
+    # The same mean with their hits left in, and the lowest that any of them shows so.
+    as_read: Array
+    lowest: Array
+    # The light after each source has been brought to its brightness in our exposure.
+    matched: Array
+    # How many of them cover each pixel.
+    count: Array
 
 
 def _level(difference: Array) -> Array:
@@ -42,81 +55,40 @@ def _level(difference: Array) -> Array:
 
 def _brightness(own: Cleaned, light: Array, variance: Array) -> Array:
     """Return the factor by which each source has changed, from our unflagged pixels."""
+    spread, change = own.variance + variance, own.light - light
     # A pixel that is far too bright for that holds a hit that our exposure alone has missed.
-    spread = own.variance + variance
-    odd = np.square(np.fmax(own.light - light, 0)) / (spread + np.square(_VARIES * light))
-    weight = np.nan_to_num(
-        (own.raw == own.light) * light / spread / (1 + np.square(odd / _CHANGED**2))
-    )
+    odd = np.square(np.fmax(change, 0)) / (spread + np.square(_VARIES * light))
+    weight = light / (spread * (1 + np.square(odd / _ODD**2)))
+    usable = (own.raw == own.light) & np.isfinite(light)
     gain, power = (
-        blur(blur(blur(values), 2), 2)
-        for values in (weight * np.nan_to_num(own.light - light), weight * light)
+        blur(blur(blur(np.where(usable, weight * values, 0)), 2), 2) for values in (change, light)
     )
     return 1 + gain / (power + 1 / (_AREA * _VARIES**2))
 
 
-def _has_moved(own: Cleaned, prediction: Prediction, slack: Array) -> Array:
-    """Tell where the sky has changed. Hits only add charge, so that is near any lack of light."""
-    scale = 1 / np.sqrt(own.variance + prediction.variance)
-    excess = np.nan_to_num((own.light - prediction.light) * scale)
-    lack = np.fmin((own.raw + slack - prediction.light) * scale, 0)
-    moved = widen(blur(lack**2) > _CHANGED**2, 2)
-    if moved.any():
-        # A source that has moved must not be cut in two.
-        unexplained = abs(blur(excess)) > _CHANGED / 2
-        for _ in range(_FURTHEST):
-            moved |= widen(moved, 1) & unexplained
-    return moved
-
-
-def _from_one(own: Cleaned, reference: Reference, places: Array) -> tuple[Prediction, Array]:
-    """Return another exposure's prediction, and its weight among several."""
-    light, variance, filtered, noise, removed, _ = reference.predict(places)
-    light += _level(np.where(np.isinf(variance), np.nan, own.light - light))
-
-    change = light * (_brightness(own, light, variance) - 1)
-    light += change
-
-    # What the other took for a hit is light if we show the same, in height and in shape. Blurring
-    # allows for where in its pixel a sharp star falls.
-    ours, theirs = blur(np.fmax(own.raw - light, 0)), blur(removed)
-    again = widen(2 * blur(ours * theirs) > _ALIKE * blur(ours**2 + theirs**2), 1)
-    if reference.pattern.correlation:
-        # On shared pixels each speaks for itself, whatever hits lie beside it.
-        allowed = _CHANGED**2 * (own.variance + variance) + (_UNMATCHED * removed) ** 2
-        again = (own.raw - light - removed) ** 2 < allowed
-    restored = removed * again
-    unmatched = np.square(
-        _UNMATCHED * (restored / 4 if reference.pattern.correlation else widen(restored, 1))
-    )
-    removed = removed - restored
-    # The fill of a hit is wrong by about a quarter of its charge, at worst.
-    noise = noise + unmatched + (removed / 4) ** 2
-    prediction = Prediction(
-        light + restored, variance + unmatched, filtered + unmatched, noise, removed - change
-    )
-
-    # A prediction counts for less where it lies outside what our own pixels allow, and where the
-    # other was hit. The weights must change more slowly than a star, or they would reshape it.
-    outside = np.fmin(np.fmax(prediction.light, own.light), own.raw) - prediction.light
-    doubt = np.nan_to_num(prediction.variance, posinf=0) + outside**2 + removed**2
-    useful = np.isfinite(variance) & ~_has_moved(own, prediction, np.fmax(change, 0))
-    return prediction, useful / (blur(blur(np.nan_to_num(doubt)), 2) + 1)
-
-
-def predict(own: Cleaned, references: Sequence[Reference], window: Window, halo: int) -> Prediction:
+def predict(own: Cleaned, references: Sequence[Reference], window: Window, halo: int) -> Consensus:
     """Return the weighted mean of some exposures' predictions for a window and its halo."""
     y, x = (np.arange(part.start - halo, part.stop + halo) for part in window)
-    total, light, removed, *variances = np.zeros((6, len(y), len(x)), np.float32)
+    total, count, light, removed, *variances = np.zeros((7, len(y), len(x)), np.float32)
+    lowest = np.full_like(total, np.inf)
     for reference in references:
-        prediction, weight = _from_one(own, reference, reference.registration.grid(y, x))
+        one = reference.predict(reference.registration.grid(y, x))
+        covered = np.isfinite(one.variance)
+        theirs = one.light + _level(np.where(covered, own.light - one.light, np.nan))
+        # A prediction counts for less where it lies outside what our own pixels allow, and where
+        # the other was hit. The weights must change more slowly than a star, or they reshape it.
+        outside = np.fmin(np.fmax(theirs, own.light), own.raw) - theirs
+        doubt = np.where(covered, one.variance + outside**2 + one.removed**2, 0)
+        weight = covered / (blur(blur(doubt), 2) + 1)
         total += weight
-        light += weight * prediction.light
-        removed += weight * prediction.removed
-        for summed, variance in zip(variances, prediction[1:4], strict=True):
-            summed += np.nan_to_num(weight**2 * variance)
-    variances = [np.where(total > 0, summed / total**2, np.inf) for summed in variances]
-    variance, filtered, noise = variances
-    shared = all(reference.pattern.correlation for reference in references)
-    light, removed = (np.where(total > 0, summed / total, np.nan) for summed in (light, removed))
-    return Prediction(light, variance, filtered, noise, removed, shared)
+        count += covered
+        light += weight * theirs
+        removed += weight * one.removed
+        np.minimum(lowest, theirs + one.removed, out=lowest, where=covered)
+        weight *= weight
+        for summed, part in zip(variances, (one.variance, one.filtered, one.noise), strict=True):
+            np.add(summed, weight * part, out=summed, where=covered)
+    variance, filtered, noise = (np.where(count, summed / total**2, np.inf) for summed in variances)
+    light /= total
+    as_read, matched = light + removed / total, light * _brightness(own, light, variance)
+    return Consensus(light, variance, filtered, noise, as_read, lowest, matched, count)

@@ -14,7 +14,7 @@ from .view import View
 
 # The match is measured on squares of this radius about this many peaks. The filters reach this
 # much further.
-_RADIUS, _SQUARES, _MARGIN = 6, 100, 6
+_RADIUS, _SQUARES, _MARGIN = 6, 60, 6
 _SIDE = 2 * (_RADIUS + _MARGIN) + 1
 # With fewer sources in agreement, a variable one could set the throughput.
 _ENOUGH = 3
@@ -53,11 +53,16 @@ class Sampled(NamedTuple):
     noise: Array
 
 
+def _flat_index(places: Array, view: View) -> Array:
+    """Return the flat indices of a view's nearest pixels to some places."""
+    (height, width), rounded = view.shape, (np.rint(part) for part in (places.imag, places.real))
+    rows, columns = (part.astype(np.intp) for part in rounded)
+    return rows.clip(0, height - 1) * width + columns.clip(0, width - 1)
+
+
 def sample(view: View, places: Array, pattern: Pattern) -> Sampled:
     """Read a view at some places x + iy. Outside it the variance is infinite."""
-    (height, width), y, x = view.shape, places.imag, places.real
-    rows, columns = np.rint(y).astype(np.intp), np.rint(x).astype(np.intp)
-    nearest = rows.clip(0, height - 1) * width + columns.clip(0, width - 1)
+    y, x, nearest = places.imag, places.real, _flat_index(places, view)
     variance = np.where(inside(places, view.shape, -1), view.variance.take(nearest), np.inf)
     # Interpolation is slow, and blank sky has no need of it.
     light, removed = view.spline.take(nearest), view.removed.take(nearest)
@@ -111,8 +116,6 @@ class Prediction(NamedTuple):
     noise: Array
     # What its raw pixels hold beyond `light`: chiefly what it took for hits.
     removed: Array
-    # Whether it comes from the same pixels of the detector.
-    shared: bool = False
 
 
 @dataclass(frozen=True)
@@ -159,13 +162,14 @@ def shared_noise(ours: View, theirs: View, registration: Registration) -> Patter
     y, x = (
         np.linspace(0, size - 2, min(size - 1, _SAMPLES)).astype(np.intp) for size in ours.shape
     )
-    places = (x + 1j * y[:, None]).reshape(-1, 1) + np.array([0, 1, 1j, 1 + 1j])
-    there = registration(places).round()
+    corners = list(np.ndindex(2, 2))
+    places = np.column_stack([(x + i + 1j * (y[:, None] + j)).ravel() for j, i in corners])
+    there = np.column_stack([registration.grid(y + j, x + i).ravel() for j, i in corners]).round()
     both = inside(there, theirs.shape).all(1)
     pairs = (ours, places[both]), (theirs, there[both])
-    at = [(view, (some.imag.astype(np.intp), some.real.astype(np.intp))) for view, some in pairs]
-    known = np.isfinite(sum(view.variance[pixels] for view, pixels in at)).all(1)
-    own, other = (mixed_difference(view.light[pixels][known].T) for view, pixels in at)
+    at = [(view, _flat_index(some, view)) for view, some in pairs]
+    known = np.isfinite(sum(view.variance.take(index) for view, index in at)).all(1)
+    own, other = (mixed_difference(view.light.take(index[known]).T) for view, index in at)
     if len(own) < _SAMPLES:
         return Pattern()
 

@@ -37,10 +37,9 @@ _ALIKE = 0.25
 
 @dataclass(frozen=True)
 class Registration:
-    """Their row and column at each of our pixels."""
+    """Their place, as x + iy, at each of our pixels."""
 
-    y: Mesh
-    x: Mesh
+    places: Mesh
 
     @classmethod
     def of(cls, guess: Guess, shape: tuple[int, int]) -> "Registration":
@@ -49,28 +48,30 @@ class Registration:
         y, x = (
             (np.arange(n) + 0.5) * size / n - 0.5 for n, size in zip(counts, shape, strict=True)
         )
-        places = guess((x + 1j * y[:, None]).ravel()).reshape(counts)
-        return cls(Mesh(places.imag, shape, True), Mesh(places.real, shape, True))
+        return cls(Mesh(guess((x + 1j * y[:, None]).ravel()).reshape(counts), shape, True))
 
     def __call__(self, places: Array) -> Array:
         """Return their places for some of ours."""
-        return self.x.at(places.imag, places.real) + 1j * self.y.at(places.imag, places.real)
+        return self.places.at(places.imag, places.real)
 
     def grid(self, y: Array, x: Array) -> Array:
         """Return their places where some of our rows cross some of our columns."""
-        places = np.empty((len(y), len(x)), np.complex64)
-        places.real, places.imag = self.x.grid(y, x), self.y.grid(y, x)
-        return places
+        # Single precision holds a place to a thousandth of a pixel, and is much quicker.
+        low, _, share = self.places.place(0, y)
+        rows = self.places.across(x).astype(np.complex64, "C")
+        places = (rows[1:] - rows[:-1])[low].view(np.float32)
+        places *= share.astype(np.float32)[:, None]
+        return places.view(np.complex64) + rows[low]
 
     def as_matrix(self) -> Array:
         """Return the 2 x 3 matrix that best takes our (x, y, 1) to their (x, y)."""
-        y, x = np.meshgrid(*(np.linspace(0, length - 1, _NODES) for length in self.y.shape))
+        y, x = np.meshgrid(*(np.linspace(0, length - 1, _NODES) for length in self.places.shape))
         ours, theirs = np.array([x, y, x**0]).reshape(3, -1).T, self(x + 1j * y).ravel()
         return np.linalg.lstsq(ours, np.column_stack([theirs.real, theirs.imag]))[0].T
 
     def inverse(self, places: Array) -> Array:
         """Return our places for some of theirs, by Newton's method."""
-        middle = complex(*self.y.shape[::-1]) / 2
+        middle = complex(*self.places.shape[::-1]) / 2
         centre, along, up = self(middle + np.array([0, 1, 1j]))
         along, up = along - centre, up - centre
         result = np.full(len(places), middle)
@@ -82,7 +83,7 @@ class Registration:
 
     def overlap(self, shape: tuple[int, int]) -> float:
         """Return the share of our pixels that lie in their frame."""
-        return float(inside(self.x.values + 1j * self.y.values, shape).mean())
+        return float(inside(self.places.values, shape).mean())
 
 
 def inside(places: Array, shape: tuple[int, ...], margin: float = 0) -> Array:
@@ -218,4 +219,4 @@ def from_headers(
         return (x + 1j * y - corner) / step
 
     stated = Registration.of(guess, shape)
-    return stated if np.isfinite([stated.y.values, stated.x.values]).all() else None
+    return stated if np.isfinite(stated.places.values).all() else None

@@ -1,9 +1,8 @@
 """From several exposures of one field to the hits in each."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +62,7 @@ def run_joint(
     """Find the hits in each exposure, or in those ``wanted``, with the help of its neighbours."""
     if options.method == "paper":
         raise ValueError("method='paper' cleans one exposure at a time; omit it to clean jointly.")
-    series = _Series(members, options)
+    series = Series(members, options)
     with np.errstate(all="ignore"):
         return [series.cleaned(n) for n in (range(len(members)) if wanted is None else wanted)]
 
@@ -80,7 +79,7 @@ def _are_equal(one: Frame, other: Frame) -> bool:
     return np.array_equal(one.data[rows], other.data[rows], equal_nan=True)
 
 
-class _Series:
+class Series:
     """Some exposures in order of time. Only the work on the few that were last used is kept."""
 
     def __init__(self, members: Sequence[Member], options: Options):
@@ -90,6 +89,7 @@ class _Series:
         self.views = lru_cache(_REFERENCES + 3)(
             lambda n: list(map(make_view, self.alone(n).planes))
         )
+        self.registered = lru_cache(2 * NEIGHBOURS + 1)(self._registered)
 
     def _alone(self, number: int) -> _Alone:
         member = self.members[number]
@@ -121,27 +121,28 @@ class _Series:
             found.append(registration)
         return found
 
+    def references(self, number: int) -> tuple[list[list[Reference]], set[int]]:
+        """Return the nearest exposures that predict one, plane by plane, and any that copy it."""
+        found: list[list[Reference]] = []
+        copies = set()
+        for other in self._neighbours(number)[0]:
+            if len(found) == _REFERENCES or (to := self.registered(number, other)) is None:
+                continue
+            pairs: list[tuple[View, View, Registration]]
+            pairs = list(zip(self.views(number), self.views(other), to, strict=True))
+            if (pattern := shared_noise(*pairs[0])).correlation > _COPY:
+                copies.add(other)
+            else:
+                found.append([make_reference(*pair, pattern) for pair in pairs])
+        return found, copies
+
     def cleaned(self, number: int) -> Outcome:
         """Return an exposure's final result."""
-        first, known = self.alone(number), {}
+        first, (others, copies) = self.alone(number), self.references(number)
         cautions: list[Caution] = []
         neighbours, copied = self._neighbours(number)
-        copies = set()
-
-        def references() -> Iterator[list[Reference]]:
-            for other in neighbours:
-                known[other] = to = self._registered(number, other)
-                if to is None:
-                    continue
-                pairs: list[tuple[View, View, Registration]]
-                pairs = list(zip(self.views(number), self.views(other), to, strict=True))
-                if (pattern := shared_noise(*pairs[0])).correlation > _COPY:
-                    copies.add(other)
-                else:
-                    yield [make_reference(*pair, pattern) for pair in pairs]
-
         result, k = first.outcome, first.outcome.sigclip
-        if others := list(islice(references(), _REFERENCES)):
+        if others:
             each = zip(first.planes, zip(*others, strict=True), strict=True)
             found = [search_together(plane, k, some) for plane, some in each]
             result = replace(gather(result.frame, found, k), references=len(others))
@@ -150,7 +151,7 @@ class _Series:
         elif first.comparable and not others:
             cautions.append(_UNREGISTERED)
         placement = np.eye(2, 3) if others and not number else None
-        if others and number and (to := known[0] if 0 in known else self._registered(number, 0)):
+        if others and number and (to := self.registered(number, 0)):
             # The pixels of the first colour of a mosaic are two apart.
             placement = to[0].as_matrix() * (1, 1, result.step)
         near = [other for other in neighbours if other not in copies][:_REFERENCES]

@@ -85,8 +85,11 @@ class Mesh:
     def at(self, y: Array, x: Array) -> Array:
         """Return the map at some pixels."""
         (below, above, up), (left, right, over) = self.place(0, y), self.place(1, x)
-        low, high = (
-            self.values[row, left] + (self.values[row, right] - self.values[row, left]) * over
-            for row in (below, above)
-        )
-        return low + (high - low) * up
+        width, values = self.values.shape[1], self.values.ravel()
+
+        def along(row: Array) -> Array:
+            start = values.take(row * width + left)
+            return start + (values.take(row * width + right) - start) * over
+
+        low = along(below)
+        return low + (along(above) - low) * up

@@ -5,7 +5,7 @@ import pytest
 
 torch = pytest.importorskip("torch")
 
-from crrhoads._detect.learned.network import Network, trained  # noqa: E402
+from crrhoads._detect.learned.network import Network, layer_shapes, trained  # noqa: E402
 from training import train  # noqa: E402
 from training.batches import TrainingBatch, draw_batch  # noqa: E402
 from training.examples import make_example  # noqa: E402
@@ -46,6 +46,6 @@ def test_the_same_seed_gives_the_same_weights_and_they_have_learnt(pool):
         batch = draw_batch(np.random.default_rng(0), pool, 24)
         before, after = (
             run_batch(TorchNetwork(weights), batch)[0].item()
-            for weights in (initial_weights(np.random.default_rng(0)), first)
+            for weights in (initial_weights(np.random.default_rng(0), layer_shapes()), first)
         )
     assert after < 0.8 * before

@@ -1,5 +1,6 @@
 """What an imager points at. Each function adds light to a `Canvas`, before the optics blur it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,6 +44,9 @@ class Canvas:
     def add_smooth(self, image: Array) -> None:
         """Add light that is given on the pixels."""
         self.light += ndimage.uniform_filter(image.repeat(FINE, 0).repeat(FINE, 1), FINE)
+
+
+Subject = Callable[[Dice, Canvas], None]
 
 
 def _add_stars(dice: Dice, canvas: Canvas, places: Array) -> None:

@@ -15,7 +15,7 @@ from .rounds import Tile
 OVERLAP = 6
 HALO = REACH + OVERLAP
 # The Laplace scale of a fill's error, times this, has 1% of the errors beyond four times itself.
-_LAPLACE_TO_SIGMA = 1.15
+LAPLACE_TO_SIGMA = 1.15
 # The network's own estimate of a pixel's noise scatters by this much on blank sky, in its log.
 _NOISE_SCATTER = 0.1
 
@@ -34,20 +34,21 @@ class Judged(Batch):
     # The log odds that the excess is not light, and whether the filter nominated the pixel.
     odds: Array
     nominated: Array
-    # What other exposures add to those odds.
-    repetition: Array
 
     @classmethod
     def none(cls) -> "Judged":
         """Return no pixels."""
-        return cls(
-            *(np.zeros(0, kind) for kind in (np.intp, np.intp, *[np.float32] * 5, bool, "f4"))
-        )
+        return cls(*(np.zeros(0, kind) for kind in (np.intp, np.intp, *[np.float32] * 5, bool)))
 
     @property
     def significance(self) -> Array:
         """The excess over the light, in the pixel's sigma."""
         return (self.value - self.light) / self.noise
+
+
+def corrected_noise(noise: Array, log_factor: Array) -> Array:
+    """Return a noise times as much of a network's factor as is beyond that factor's own scatter."""
+    return noise * np.exp(log_factor - log_factor.clip(-_NOISE_SCATTER, _NOISE_SCATTER))
 
 
 def conclude(tile: Tile, window: Window, nominated: int) -> Judged:
@@ -58,12 +59,11 @@ def conclude(tile: Tile, window: Window, nominated: int) -> Judged:
     sites, (odds, light, error, factor) = rounds.sites, vars(rounds.verdicts).values()
     # Light is not negative, though the sky itself may have been subtracted too well.
     light = np.maximum(light, np.minimum(sites.floor, 0) - sites.unit / 4)
-    factor = np.log(factor)
-    noise = sites.noise(light) * np.exp(factor - factor.clip(-_NOISE_SCATTER, _NOISE_SCATTER))
+    noise = corrected_noise(sites.noise(light), np.log(factor))
     (rows, columns), (y, x) = window, np.divmod(sites.index, tile.image.shape[1])
-    y, x, error = y + rows.start - HALO, x + columns.start - HALO, _LAPLACE_TO_SIGMA * error
+    y, x, error = y + rows.start - HALO, x + columns.start - HALO, LAPLACE_TO_SIGMA * error
     first = np.arange(len(y)) < nominated
-    judged = Judged(y, x, sites.value, light, error, noise, odds, first, np.zeros_like(odds))
+    judged = Judged(y, x, sites.value, light, error, noise, odds, first)
     return judged[(y >= rows.start) & (y < rows.stop) & (x >= columns.start) & (x < columns.stop)]
 
 

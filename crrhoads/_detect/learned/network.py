@@ -170,8 +170,13 @@ class Network:
         )
 
 
+def load(package: str, name: str) -> Network:
+    """Return a network whose weights are in a file of some subpackage."""
+    with files(package).joinpath(name).open("rb") as file, np.load(file) as stored:
+        return Network({layer: stored[layer].astype(np.float32) for layer in stored})
+
+
 @cache
 def trained() -> Network:
     """Return the network with the weights that ship with the package."""
-    with files(__package__).joinpath("weights.npz").open("rb") as file, np.load(file) as stored:
-        return Network({name: stored[name].astype(np.float32) for name in stored})
+    return load(__package__, "weights.npz")

@@ -1,0 +1,180 @@
+"""
+A second, small network, which sets an exposure's own verdicts beside what the others show.
+
+Each pixel is described by patches of both, and then passes messages to its neighbours, so that an
+event is judged as a whole. ``training/joint.py`` trains it on simulated stacks.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Batch, ring
+from .._detect.hits import Found
+from .._detect.learned.features import FLAT_ERROR, INNER, KNEE, NEAR, NEIGHBOURS, compress
+from .._detect.learned.network import Network, Tensor, load
+from .._detect.learned.rounds import DISMISSED
+from .._measure.mesh import Window
+from .filters import widen
+from .predict import Consensus
+from .view import Cleaned, within
+
+# A tile is read with this margin, for the filters of the prediction and for the patches.
+MARGIN = 20
+_PATCH = np.vstack([ring(0), ring(1), ring(2), ring(4, 2), ring(7, 7)])
+# Pixels this far beyond a tile are judged with it: one for each passing of messages.
+PASSES = 3
+_WIDTH, _MESSAGE = 96, 12
+_INPUTS, _TAPS = 2 * len(_PATCH) + 3 * NEAR + 4 * INNER + 15, NEAR + INNER + 2
+# Single frames' log odds are cut to this size. A pixel that was not judged has the lowest.
+_SUREST = 12
+# A tap is cut to this many sigma and this share of the light, so that no hit leaks into a fill.
+_TAP_SIGMA, _TAP_SHARE = 4, 0.5
+
+
+def layer_shapes() -> dict[str, tuple[int, int]]:
+    """Return the numbers of inputs and of outputs of each layer."""
+    shapes = {"joint.0": (_INPUTS, _WIDTH), "joint.out": (_WIDTH, 4 + _TAPS)}
+    for number in range(PASSES):
+        shapes[f"pass{number}.say"] = _WIDTH, _MESSAGE
+        shapes[f"pass{number}.hear"] = _WIDTH + len(NEIGHBOURS) * _MESSAGE, _WIDTH
+    return shapes
+
+
+@dataclass(frozen=True)
+class Compared(Batch):
+    """The pixels of a tile that may be hit, as the network sees them."""
+
+    # The flat index in the tile, and whether the pixel stands out enough to start an event.
+    index: Array
+    nominated: Array
+    inputs: Array
+    # How many rows further on each neighbour is, or 0 if it is not among these pixels.
+    neighbours: Array
+    # The predicted light and the pixel's noise, in units of the sky's.
+    expected: Array
+    noise: Array
+    # In units of that noise: the single frame's light over that, and other corrections to it.
+    own_light: Array
+    taps: Array
+
+
+class Verdict(NamedTuple):
+    """The network's outputs. The light is in units of `Compared.noise`, over the expected."""
+
+    odds: Tensor
+    light: Tensor
+    log_error: Tensor
+    log_noise: Tensor
+
+
+def weigh(network: Network, seen: Compared) -> Verdict:
+    """Apply the layers, in numpy or in torch."""
+    rows = (np.arange(len(seen))[:, None] + seen.neighbours).ravel()
+    present = network.tensor(seen.neighbours.reshape(-1, 1) != 0)
+    state = network.relu(network.layer("joint.0", network.tensor(seen.inputs)))
+    for number in range(PASSES):
+        heard = network.rows(network.layer(f"pass{number}.say", state), rows) * present
+        inputs = network.join([state, heard.reshape(len(seen), -1)])
+        state = state + network.relu(network.layer(f"pass{number}.hear", inputs))
+    said = network.precise(network.layer("joint.out", state))
+    odds, trust, log_error, log_noise = said[:, :4].T
+    light = (1 + network.xp.tanh(trust)) / 2 * network.tensor(seen.own_light)
+    light = light + (said[:, 4:] * network.tensor(seen.taps)).sum(1) / 8
+    return Verdict(4 * odds, light, log_error, log_noise / 4)
+
+
+def _single_verdicts(first: Found, own: Cleaned, window: Window) -> Array:
+    """Return images of the single frame's log odds, light, error, noise and nominations."""
+    images = np.zeros((5, *own.raw.shape), np.float32)
+    images[0], images[1] = -_SUREST, own.raw
+    rows, (y, x) = within(first.judged, window, MARGIN)
+    one = first.judged[rows]
+    images[:, y, x] = (
+        one.odds.clip(-_SUREST, _SUREST),
+        one.light,
+        one.error,
+        one.noise,
+        one.nominated,
+    )
+    rows, (y, x) = within(first.hits, window, MARGIN)
+    images[1:3, y, x] = first.hits.fill[rows], first.hits.error[rows]
+    return images
+
+
+def compare(first: Found, k: float, own: Cleaned, others: Consensus, window: Window) -> Compared:
+    """
+    Describe the pixels of a window that the single frame suspects, or that the others do not show.
+
+    ``own`` and ``others`` have a `MARGIN`, and ``k`` is the threshold.
+    """
+    search, width = first.search, own.raw.shape[1]
+    poisson, model = np.float32(search.exposure.residual.poisson), search.model
+    odds, own_light, own_error, own_noise, nominated = _single_verdicts(first, own, window)
+    excess, light = own.raw - others.matched, np.fmax(others.matched, 0)
+    variance = own.sky_variance + light * (poisson + FLAT_ERROR**2 * light)
+    sigma = excess / np.sqrt(variance + others.filtered)
+    chosen = (odds > DISMISSED) | (sigma > search.options.rim * k - 0.5) & widen(sigma > k - 0.3, 2)
+    inside = np.zeros_like(chosen)
+    inside[(slice(MARGIN - PASSES, PASSES - MARGIN),) * 2] = True
+    index = np.flatnonzero(chosen & inside & np.isfinite(sigma))
+    around = index + (_PATCH @ (width, 1))[:, None]
+
+    def patch(image: Array, size: int = len(_PATCH)) -> Array:
+        return np.nan_to_num(image.take(around[:size]), posinf=0)
+
+    # On shared pixels the detector's pattern is predicted too, which leaves less noise.
+    noise = np.sqrt(variance.take(index) + np.minimum(others.filtered.take(index), 0))
+    raw, theirs, new = patch(own.raw), patch(others.matched, NEAR), patch(excess)
+    ours, as_read, sky = (
+        patch(own_light, NEAR),
+        patch(others.as_read, NEAR),
+        own.sky_variance.take(index) ** 0.5,
+    )
+    height, unit = abs(raw[0]) + abs(theirs[0]) + KNEE * noise, KNEE * noise
+    errors = others.variance, abs(others.filtered), others.noise, own_error**2
+    facts = (
+        2 * np.log(model.psf.recorded / 3),
+        model.stars is None,
+        model.kind == "spectrum",
+        np.log(poisson) / 2 + 1.5,
+        np.log10((len(first.hits) + 1) / search.exposure.usable) + 2.5,
+    )
+    # The offsets and factors only bring each input to about unit size.
+    inputs = np.vstack(
+        [
+            compress(raw / (KNEE * sky)) / 2,
+            compress(new / unit) / 2,
+            compress(theirs / (KNEE * sky)) / 2,
+            compress((raw[:NEAR] - as_read) / unit) / 2,
+            (new[:NEAR] / height).clip(-3, 3),
+            (raw[:INNER] / height).clip(-3, 3),
+            compress((raw[:INNER] - patch(others.lowest, INNER)) / unit) / 2,
+            compress((raw[:INNER] - ours[:INNER]) / unit) / 2,
+            patch(odds, INNER) / 6,
+            *(np.log(0.1 + error.take(index) / noise**2) / 3 for error in errors),
+            np.log(noise / sky),
+            np.log(np.where(own_noise.take(index), own_noise.take(index), noise) / noise),
+            compress((theirs[0] - others.light.take(index)) / noise),
+            others.count.take(index) - 2,
+            nominated.take(index),
+            others.filtered.take(index) < 0,
+            np.broadcast_to(np.array(facts, np.float32)[:, None], (len(facts), len(index))),
+        ]
+    )
+    taps = np.vstack([ours - theirs, theirs[:INNER], as_read[0] - theirs[0], noise])
+    taps[NEAR + 1 : NEAR + INNER] -= theirs[0]
+    most = _TAP_SIGMA * noise + _TAP_SHARE * abs(theirs).max(0)
+    rows = np.searchsorted(index, around[1:INNER])
+    steps = (rows - np.arange(len(index))) * (index.take(rows, mode="clip") == around[1:INNER])
+    starts = (nominated.take(index) > 0) | (sigma.take(index) > k - 0.3)
+    own_light, taps = (ours[0] - theirs[0]) / noise, taps.clip(-most, most) / noise
+    return Compared(index, starts, inputs.T, steps.T, theirs[0], noise, own_light, taps.T)
+
+
+@cache
+def trained() -> Network:
+    """Return the network with the weights that ship with the package."""
+    return load(__package__, "comparison.npz")
