@@ -16,7 +16,10 @@ from concurrent.futures import (
     wait,
 )
 from contextlib import ExitStack
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 U = TypeVar("U")
 R = TypeVar("R")
@@ -28,6 +31,7 @@ _QUIET = 2.0
 # A busy scheduler answers within seconds, and Dask gives up on a silent peer after 30. [s]
 _LONGEST_SILENCE = 60.0
 _KILLED = "its process died; if that was for lack of memory, run the command again with fewer jobs"
+_CANCELLED = "its executor cancelled it; call again to resume"
 _SCHEDULER_LOST = "the Dask scheduler was lost; run the command again to resume"
 
 
@@ -98,6 +102,7 @@ def _on_executor(work: Callable[[U], R], units: Sequence[U], executor: Executor)
     pending: dict[Future[R], int] = {}
     # Dask's futures may never end if its scheduler dies, so the client behind them is watched.
     client, idle = getattr(executor, "_client", None), False
+    cancelled = OSError(_CANCELLED if client is None else _SCHEDULER_LOST)
     try:
         for place, unit in enumerate(units):
             try:
@@ -105,10 +110,11 @@ def _on_executor(work: Callable[[U], R], units: Sequence[U], executor: Executor)
             except Exception as error:  # The executor broke while it was being given work.
                 yield place, error
         while pending:
-            done = wait(pending, _QUIET, FIRST_COMPLETED).done
+            wait(pending, _QUIET, FIRST_COMPLETED)
+            # `wait` does not report a future that was cancelled in its executor's queue.
+            done = [future for future in pending if future.done()]
             for future in done:
-                lost = client is not None and future.cancelled()
-                yield pending.pop(future), OSError(_SCHEDULER_LOST) if lost else _result(future)
+                yield pending.pop(future), cancelled if future.cancelled() else _result(future)
             if done or not hasattr(client, "nthreads"):
                 continue
             workers = _count_workers(client)
@@ -128,7 +134,7 @@ def _on_executor(work: Callable[[U], R], units: Sequence[U], executor: Executor)
             future.cancel()
 
 
-def _count_workers(client: Any) -> int | None:
+def _count_workers(client: "Client") -> int | None:
     """Return the number of a Dask cluster's workers, or None if its scheduler is gone."""
     try:
         if client.status == "running":

@@ -72,6 +72,20 @@ def test_a_scheduler_that_leaves_its_futures_unanswered(monkeypatch):
     assert ["scheduler was lost" in str(results[n]) for n in (0, 1)] == [True, True]
 
 
+def test_a_cancelled_future_is_a_failure_and_not_a_hang(monkeypatch):
+    class Cancelling(Executor):
+        def submit(self, work, unit):
+            future = Future()
+            future.cancel() if unit < 0 else future.set_result(work(unit))
+            return future
+
+    waits = iter(range(5))  # A batch that goes on waiting runs out of these.
+    monkeypatch.setattr("crrhoads._fits.workers.wait", lambda *_: next(waits))
+    results = dict(run_all(abs, [1, -2, 3], executor=Cancelling()))
+    assert "cancelled" in str(results.pop(1))
+    assert results == {0: 1, 2: 3}
+
+
 def test_two_runs_keep_each_other_s_drafts(tmp_path):
     with drafts.atomically(tmp_path / "a") as slow:
         with drafts.atomically(tmp_path / "a") as quick:
