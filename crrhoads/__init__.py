@@ -3,15 +3,15 @@
 from importlib.resources import files
 
 from . import theory
+from ._api.astroscrappy import detect_cosmics
 from ._api.clean import cosmicray_rhoads
 from ._api.completeness import Completeness, completeness
-from ._api.detection import Detection, detect
+from ._api.detection import Detection, detect, plot_detection
 from ._api.joint import cosmicray_joint
 from ._api.record import VERSION
 from ._api.repair import repair
 from ._api.warning import CosmicRayWarning, LightLossWarning
 from ._fits.batch import clean_files
-from ._plots.pictures import plot_detection
 from ._review.start import review
 from ._simulate.simulation import Simulation, simulate
 
@@ -30,6 +30,7 @@ __all__ = [
     "cosmicray_joint",
     "cosmicray_rhoads",
     "detect",
+    "detect_cosmics",
     "plot_detection",
     "repair",
     "review",

@@ -60,3 +60,11 @@ def image(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array:
     if not array.size:
         raise ValueError(f"{name} is empty (shape {array.shape}); pass an image with pixels.")
     return array
+
+
+def selection(name: str, value: object, shape: tuple[int, ...]) -> Array:
+    """Return a boolean image, from one that is true or non-zero at the chosen pixels."""
+    if not isinstance(value, np.ndarray):
+        raise TypeError(f"{name} must be a boolean 2-D numpy array, not {type(value).__name__}.")
+    array = np.ma.filled(value, 0)
+    return image(name, array.view(np.uint8) if array.dtype == bool else array, shape) != 0

@@ -43,6 +43,7 @@ def cosmicray_rhoads(
     *,
     method: str = "extended",
     kind: str | None = None,
+    protect: np.ndarray | None = None,
     kernel_scale: float = 0.9,
     false_alarms: float | None = None,
     box_size: int | tuple[int, int] | None = None,
@@ -112,6 +113,10 @@ def cosmicray_rhoads(
     kind : {"image", "spectrum", "dark"}, optional
         What the frame holds. A ``"dark"`` has no light, as in a dark or a bias. If unset, it
         comes from the header, and then from the pixels.
+    protect : `numpy.ndarray`, optional
+        True at pixels that must never be flagged or changed, such as those of a target.
+        Unlike masked pixels, they still count as light. A hit on them stays, and is listed
+        in `Detection.doubtful`.
     kernel_scale : float
         Scales the width of the filter. A narrower one passes fewer pixels of stars.
     false_alarms : float, optional
@@ -178,7 +183,7 @@ def package(
     """Return the repaired frame in the form in which it came; no ``keywords`` means the record."""
     conversion = request.conversion if gain_apply else None
     factor, unit = (conversion.factor, conversion.unit) if conversion else (1.0, request.unit)
-    cleaned, crmask, errors = _repair(request, outcome)
+    cleaned, crmask, errors = repaired(request, outcome)
     if isinstance(ccd, CCDData):
         result = _as_ccddata(ccd, request, outcome, cleaned, crmask, errors, factor, unit)
         if keywords is None:
@@ -196,7 +201,7 @@ def package(
     return cleaned, crmask
 
 
-def _repair(request: Request, outcome: Outcome) -> tuple[Array, Array, Array | None]:
+def repaired(request: Request, outcome: Outcome) -> tuple[Array, Array, Array | None]:
     """Return the repaired data, the hits, and the error of each replaced pixel if any are."""
     cleaned = uncertainty.as_float(request.frame.data, request.options.workers)
     crmask = outcome.mask()

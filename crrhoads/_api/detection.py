@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.nddata import CCDData
@@ -14,6 +14,9 @@ from .._detect.outcome import Outcome
 from .._plots import pictures
 from . import record
 from .request import Request, parse_request
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def _locked(array: Array) -> Array:
@@ -116,7 +119,8 @@ class Detection:
         A table of the events that were left in, since they may be real light.
 
         ``x`` and ``y`` are the brightest pixel; ``charge`` is the event's light; and ``chance``,
-        from 0.05 up, is the probability that it is a hit. The likeliest come first.
+        from 0.05 up, is the probability that it is a hit. The likeliest come first. Hits
+        that stayed because of ``protect`` are here too, with a ``chance`` of 1.
         """
         found = self._outcome.doubtful
         found = found[np.argsort(-found.chance, kind="stable")]
@@ -161,6 +165,41 @@ def detect(ccd: CCDData | np.ndarray, **options: Any) -> Detection:
     # The maps are made later, by when the caller may have changed the arrays.
     request = replace(request, frame=request.frame.copy())
     return as_detection(request, request.run())
+
+
+def plot_detection(detection: Detection, figure: "Figure | None" = None) -> "Figure":
+    """
+    Draw what was found in a frame, to check by eye that it is right.
+
+    At the top are the frame, the hits and the result. Below are the brightest hits and the
+    hits on the brightest light, each before and after repair; the likeliest misses, from
+    `Detection.doubtful`; and the histogram of `Detection.significance`, whose right side
+    should follow the prediction for noise.
+
+    Parameters
+    ----------
+    detection : Detection
+        The result of `detect`.
+    figure : `matplotlib.figure.Figure`, optional
+        An empty figure to draw on. By default pyplot makes one.
+
+    Returns
+    -------
+    `matplotlib.figure.Figure`
+
+    Examples
+    --------
+    >>> import crrhoads
+    >>> found = crrhoads.detect(crrhoads.simulate((200, 200)).ccd)
+    >>> figure = crrhoads.plot_detection(found)
+    >>> "hits" in figure.get_suptitle()
+    True
+    """
+    if not isinstance(detection, Detection):
+        raise TypeError("plot_detection takes the result of crrhoads.detect(ccd).")
+    figure = pictures.figure_or_new(figure, pictures.SIZE)
+    pictures.draw(figure, detection)
+    return figure
 
 
 def as_detection(request: Request, outcome: Outcome) -> Detection:

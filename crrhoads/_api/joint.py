@@ -18,7 +18,7 @@ from .request import Request, parse_request
 from .warning import warn, warn_of
 
 # These describe a frame and not the method, so each exposure may have its own.
-_FOR_EACH = ("gain", "readnoise", "satlevel", "inbkg", "invar")
+_FOR_EACH = ("gain", "readnoise", "satlevel", "inbkg", "invar", "protect")
 
 
 def cosmicray_joint(
@@ -48,7 +48,7 @@ def cosmicray_joint(
         As in `cosmicray_rhoads`.
     **options
         Those of `detect`, apart from ``method="paper"``. ``gain``, ``readnoise``, ``satlevel``,
-        ``inbkg`` and ``invar`` may be lists, with an entry for each exposure.
+        ``inbkg``, ``invar`` and ``protect`` may be lists, with an entry for each exposure.
 
     Returns
     -------
@@ -96,7 +96,7 @@ def cosmicray_joint(
     ]
 
 
-def _exposures(ccds: Any) -> list[Any]:
+def _exposures(ccds: object) -> list[CCDData | np.ndarray]:
     single = isinstance(ccds, CCDData) or (isinstance(ccds, np.ndarray) and ccds.ndim < 3)
     if single or isinstance(ccds, str) or not isinstance(ccds, Iterable):
         raise TypeError("ccds must be a list of exposures; for one, use cosmicray_rhoads.")
@@ -114,7 +114,7 @@ def _options_for_each(options: dict[str, Any], count: int) -> list[dict[str, Any
     return [options | {name: options[name][n] for name in listed} for n in range(count)]
 
 
-def _groups(ccds: Sequence[Any], requests: Sequence[Request]) -> list[list[int]]:
+def _groups(ccds: Sequence[CCDData | np.ndarray], requests: Sequence[Request]) -> list[list[int]]:
     """Sort the exposures by what their headers say of the set-up, and warn if that differs."""
     groups: list[tuple[dict[str, str], list[int]]] = []
     differing: set[str] = set()

@@ -28,7 +28,7 @@ def repair(ccd: CCDData | np.ndarray, mask: np.ndarray, **options: Any) -> Any:
     mask : `numpy.ndarray`
         True at the pixels to fill. Their values are not used, and may be NaN.
     **options
-        Those of `detect`.
+        Those of `detect`. Pixels in ``protect`` are not filled.
 
     Returns
     -------
@@ -46,8 +46,8 @@ def repair(ccd: CCDData | np.ndarray, mask: np.ndarray, **options: Any) -> Any:
     """
     request = parse_request(ccd, **options)
     frame = request.frame
-    chosen = checks.image("mask", np.ma.filled(mask, 0) * np.uint8(1), frame.data.shape) != 0
-    y, x = np.nonzero(chosen)
+    chosen = checks.selection("mask", np.asanyarray(mask), frame.data.shape)
+    y, x = np.nonzero(chosen if frame.protected is None else chosen & ~frame.protected)
     without = replace(frame, data=as_float(frame.data))
     without.data[y, x] = np.nan
     # With no iterations the frame is measured, and nothing in it is flagged.

@@ -49,6 +49,7 @@ def parse_request(
     pssl: Any = 0.0,
     inbkg: Any = None,
     invar: Any = None,
+    protect: Any = None,
     **settings: Any,
 ) -> Request:
     """Check every argument, once."""
@@ -74,11 +75,14 @@ def parse_request(
     variance = _map("invar", invar, data.shape, unit and unit**2)
     if variance is not None and not np.fmax.reduce(variance, axis=None) > 0:
         raise ValueError("invar has no positive value; give each pixel's variance, or omit it.")
-    frame = Frame(data, _mask(getattr(ccd, "mask", None), data.shape), background, variance)
+    protected = None if protect is None else checks.selection("protect", protect, data.shape)
+    frame = Frame(data, mask_of(ccd, data.shape), background, variance, protected)
     return Request(frame, camera, options, unit, conversion)
 
 
-def _mask(mask: Any, shape: tuple[int, ...]) -> Array | None:
+def mask_of(ccd: object, shape: tuple[int, ...]) -> Array | None:
+    """Return the mask that a frame carries, if it has one."""
+    mask = getattr(ccd, "mask", None)
     if mask is None or mask is np.ma.nomask:
         return None
     if np.shape(mask) not in ((), shape):

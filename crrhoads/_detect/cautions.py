@@ -52,7 +52,10 @@ def _about_the_psf(outcome: Outcome, options: Options) -> Iterator[str]:
     if options.method == "paper":
         yield from _about_the_filter(outcome, options)
         return
-    left = outcome.doubtful.chance.sum()
+    doubtful, protected = outcome.doubtful, outcome.frame.protected
+    if protected is not None:
+        doubtful = doubtful[~protected[doubtful.y, doubtful.x]]
+    left = doubtful.chance.sum()
     if outcome.references or left < max(_MANY_LEFT, _SHARE_LEFT * outcome.count):
         return
     if model.psf.source == "fallback":

@@ -102,6 +102,16 @@ def clean_files(
     ------
     ValueError
         Before any work, if an output would replace an input or two inputs would share one.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import crrhoads
+    >>> with tempfile.TemporaryDirectory() as night:
+    ...     crrhoads.simulate((200, 200)).ccd.write(f"{night}/frame.fits")
+    ...     summary = crrhoads.clean_files(night, f"{night}/cleaned", progress=False)
+    >>> summary["file", "status"].as_array().tolist()
+    [('frame.fits', 'cleaned')]
     """
     jobs = checks.count("jobs", jobs)
     if executor is not None and jobs > 1:

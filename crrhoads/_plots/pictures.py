@@ -4,21 +4,24 @@ import base64
 import html
 import io
 from collections.abc import Sequence
+from dataclasses import dataclass
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO, Protocol
 
 import numpy as np
+from astropy.table import Row, Table
+from numpy.typing import ArrayLike
 from scipy import special
 
 from .._arrays import Array
+from .._detect.outcome import Outcome
 from .._detect.repair import replacements
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
 
-    from .._api.detection import Detection
-
-_SIZE = (13, 9.5)
+SIZE = (13, 9.5)
 _ZOOMS, _ZOOM_RADIUS = 4, 11
 # About as many pixels as a panel has on the page, when three are side by side or stacked.
 _MOST_PIXELS, _MOST_PIXELS_STACKED = 900, 1400
@@ -28,6 +31,19 @@ _LONG = 2.8
 _VERY_LONG = 4.5
 # A hit is on a source if the light beneath it is this many times the sky's noise.
 ON_SOURCE = 3
+
+
+@dataclass(frozen=True)
+class Drawable(Protocol):
+    """The parts of a `~crrhoads.Detection` that a picture shows."""
+
+    crmask: Array
+    significance: Array
+    sigclip: float
+    events: Table
+    doubtful: Table
+    _outcome: Outcome
+    _summary: str
 
 
 def has_matplotlib() -> bool:
@@ -65,36 +81,11 @@ def levels(image: Array, noise: float) -> tuple[float, float, float]:
     return float(sky), noise, max(float(peak - sky) / noise, 10)
 
 
-def plot_detection(detection: "Detection", figure: "Figure | None" = None) -> "Figure":
-    """
-    Draw what was found in a frame, to check by eye that it is right.
-
-    At the top are the frame, the hits and the result. Below are the brightest hits and the
-    hits on the brightest light, each before and after repair; the likeliest misses, from
-    `Detection.doubtful`; and the histogram of `Detection.significance`, whose right side
-    should follow the prediction for noise.
-
-    Parameters
-    ----------
-    detection : Detection
-        The result of `detect`.
-    figure : `matplotlib.figure.Figure`, optional
-        An empty figure to draw on. By default pyplot makes one.
-
-    Returns
-    -------
-    `matplotlib.figure.Figure`
-    """
-    if not hasattr(detection, "_outcome"):
-        raise TypeError("plot_detection takes the result of crrhoads.detect(ccd).")
-    figure = figure_or_new(figure, _SIZE)
-    _draw(figure, detection, "", (0, 0))
-    return figure
-
-
-def _draw(figure: Any, detection: "Detection", title: str, origin: tuple[int, int]) -> None:
+def draw(
+    figure: "Figure", detection: Drawable, title: str = "", origin: tuple[int, int] = (0, 0)
+) -> None:
     """Draw a detection in a frame whose first pixel is at ``origin`` in a larger image."""
-    outcome, options = detection._outcome, detection._request.options
+    outcome, options = detection._outcome, detection._outcome.search.options
     sky = outcome.search.exposure.residual.sky
     before = outcome.frame.data
     after = before.astype(np.result_type(before.dtype, np.float32))
@@ -128,7 +119,7 @@ def _draw(figure: Any, detection: "Detection", title: str, origin: tuple[int, in
 
 
 def _overview(
-    figure: Any, detection: "Detection", after: Array, noise: float, origin: tuple[int, int]
+    figure: "SubFigure", detection: Drawable, after: Array, noise: float, origin: tuple[int, int]
 ) -> None:
     """Draw the whole frame three times. A long one is stacked, and turned if it is upright."""
     outcome, shape = detection._outcome, after.shape
@@ -156,7 +147,7 @@ def _overview(
     _ring(grid[-1], places[across], places[up], 8)
 
 
-def _ring(axes: Any, x: Any, y: Any, size: float) -> None:
+def _ring(axes: "Axes", x: ArrayLike, y: ArrayLike, size: float) -> None:
     style = {"color": "gold", "fillstyle": "none", "markeredgewidth": 0.7, "markersize": size}
     axes.plot(x, y, "o", scalex=False, scaley=False, **style)
 
@@ -172,7 +163,7 @@ def shrunk(image: Array, step: int) -> Array:
     return image
 
 
-def _grid(panel: Any, name: str, count: int) -> Array:
+def _grid(panel: "SubFigure", name: str, count: int) -> Array:
     panel.suptitle(name if count else f"{name}: none")
     grid: Array = panel.subplots(_ZOOMS, 2)
     for axes in grid.ravel():
@@ -181,7 +172,11 @@ def _grid(panel: Any, name: str, count: int) -> Array:
 
 
 def _zoom(
-    row: Any, images: Sequence[Array], event: Any, noise: float, origin: tuple[int, int]
+    row: Sequence["Axes"],
+    images: Sequence[Array],
+    event: Row,
+    noise: float,
+    origin: tuple[int, int],
 ) -> tuple[slice, ...]:
     """Draw the same box about an event from each of some images, and return the box."""
     y, x = round(float(event["y"])), round(float(event["x"]))
@@ -193,7 +188,7 @@ def _zoom(
     return box
 
 
-def _histogram(axes: Any, detection: "Detection") -> None:
+def _histogram(axes: "Axes", detection: Drawable) -> None:
     edges = np.arange(-8, 2 * detection.sigclip + 3.1, 0.25)
     significance = detection.significance
     rest = significance[(significance != 0) & ~detection.crmask]
@@ -211,7 +206,7 @@ def _histogram(axes: Any, detection: "Detection") -> None:
 
 
 def save(
-    detection: "Detection",
+    detection: Drawable,
     file: BinaryIO,
     title: str = "",
     origin: tuple[int, int] = (0, 0),
@@ -220,12 +215,12 @@ def save(
     """Write the picture as PNG, without pyplot, which needs a screen or the main thread."""
     from matplotlib.figure import Figure
 
-    figure = Figure(_SIZE, layout="constrained")
-    _draw(figure, detection, title, origin)
+    figure = Figure(SIZE, layout="constrained")
+    draw(figure, detection, title, origin)
     figure.savefig(file, format="png", dpi=dpi)
 
 
-def as_html(detection: "Detection") -> str:
+def as_html(detection: Drawable) -> str:
     """Return a summary, the picture and the brightest hits, for a notebook."""
     parts = [f"<p><b>Cosmic rays:</b> {html.escape(detection._summary)}</p>"]
     if has_matplotlib():

@@ -24,6 +24,7 @@ def test_the_first_parameters_are_ccdprocs():
     assert keywords == {
         "method": "extended",
         "kind": None,
+        "protect": None,
         "kernel_scale": 0.9,
         "false_alarms": None,
         "box_size": None,
