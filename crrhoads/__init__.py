@@ -6,6 +6,7 @@ from . import theory
 from ._api.astroscrappy import detect_cosmics
 from ._api.clean import cosmicray_rhoads
 from ._api.completeness import Completeness, completeness
+from ._api.defects import find_defects
 from ._api.detection import Detection, detect, plot_detection
 from ._api.joint import cosmicray_joint
 from ._api.record import VERSION
@@ -31,6 +32,7 @@ __all__ = [
     "cosmicray_rhoads",
     "detect",
     "detect_cosmics",
+    "find_defects",
     "plot_detection",
     "repair",
     "review",

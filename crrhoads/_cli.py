@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from astropy.io import fits
 
@@ -16,13 +16,16 @@ from ._demo import demo
 from ._detect.options import KINDS
 from ._detect.repair import CLEANTYPES
 from ._detect.run import METHODS
-from ._fits import summary
+from ._fits import messages, summary
 from ._fits.batch import clean_files
+from ._fits.defects import save_defects
 from ._review.start import run_review
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 # How long a Dask scheduler has to accept a connection, or to close one. [s]
 _PATIENCE = 10
-_DETECTION: dict[str, tuple[Any, str]] = {
+_DETECTION: dict[str, tuple[type, str]] = {
     "kind": (str, f"{', '.join(KINDS)} (default: from each header, or else the pixels)"),
     "sigclip": (float, "threshold in sigma (default: 4.5)"),
     "false_alarms": (float, "set the threshold to expect this many false pixels per image"),
@@ -67,21 +70,40 @@ def _parser() -> argparse.ArgumentParser:
         "Step through the doubtful events in a window. Give the options that you clean with.",
     )
     look.add_argument("--edits", metavar="DIR", help="where edits are kept (default: --output-dir)")
+
+    add = _reading_command(
+        commands,
+        "defects",
+        "map a detector's hot pixels, cold pixels and bad columns",
+        "Map a detector's defects from darks or science frames, for use as --mask.",
+    ).add_argument
+    add("--output", required=True, type=Path, metavar="FILE", help="the FITS file to write")
+    add("--overwrite", action="store_true", help="replace an earlier map")
     return parser
 
 
-def _file_command(commands: Any, name: str, brief: str, full: str) -> argparse.ArgumentParser:
-    """Add a command that takes files, with the options that decide their outputs."""
+def _reading_command(
+    commands: Commands, name: str, brief: str, full: str
+) -> argparse.ArgumentParser:
+    """Add a command that takes files, with the options that say which images are read."""
     # An abbreviation that works today would break when an option is added.
-    parser: argparse.ArgumentParser = commands.add_parser(
+    parser = commands.add_parser(
         name, help=brief, description=full, argument_default=argparse.SUPPRESS, allow_abbrev=False
     )
     add = parser.add_argument
     add("inputs", nargs="+", metavar="FILE_OR_DIR", help="FITS files, or directories of them")
+    add("--ext", action="append", help="an image to use: 1, SCI or SCI,2; may be repeated")
+    add("--recursive", action="store_true", help="look in subdirectories too")
+    add("--max-gigabytes", type=float, metavar="GB", help="largest file to read (default: 4)")
+    return parser
+
+
+def _file_command(commands: Commands, name: str, brief: str, full: str) -> argparse.ArgumentParser:
+    """Add a command that cleans files, with the options that decide their outputs."""
+    parser = _reading_command(commands, name, brief, full)
+    add = parser.add_argument
     add("--output-dir", required=True, metavar="DIR", help="where the results go")
     add("--overwrite", action="store_true", help="clean afresh, replacing existing outputs")
-    add("--ext", action="append", help="an image to clean: 1, SCI or SCI,2; may be repeated")
-    add("--recursive", action="store_true", help="look in subdirectories too, and mirror them")
     add("--mask", metavar="FILE", help="FITS image that is non-zero at bad pixels")
     add("--joint", action="store_true", help="clean exposures of one field and set-up together")
     remove = (
@@ -90,7 +112,6 @@ def _file_command(commands: Any, name: str, brief: str, full: str) -> argparse.A
     add("--no-transients", dest="transients", action="store_false", help=remove)
     add("--plot", action="store_true", help="save a picture of each image")
     add("--catalog", action="store_true", help="list the hits as a table and as DS9 regions")
-    add("--max-gigabytes", type=float, metavar="GB", help="largest file to read (default: 4)")
     add = parser.add_argument_group("detection (nothing needs to be set)").add_argument
     for option, (kind, text) in _DETECTION.items():
         add("--" + option.replace("_", "-"), type=kind, help=text)
@@ -118,23 +139,20 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    print(f"warning: {messages.in_flags(str(message))}", file=sys.stderr)
 
 
 def _clean(arguments: dict[str, Any]) -> int:
     with _cluster(arguments.pop("scheduler", None)) as executor:
         table = clean_files(**arguments, executor=executor)
-    notes = [("warning", "warnings"), ("error", "error")]
     brief = table["file", "extension", "status", "type", "kind", "fwhm", "noise", "hits", "pixels"]
     if "group" in table.colnames:
         brief.add_column(table["group"], 2)
         print(*table.meta["groups"], "", sep="\n")
     brief["warnings"] = ["see below" if text else "" for text in table["warnings"]]
     print("\n".join(brief.pformat(max_lines=-1, max_width=-1)), flush=True)
-    for row in table:
-        for kind, column in notes:
-            if row[column]:
-                print(f"{kind}: {row['file']}: {row[column]}", file=sys.stderr)
+    for line in messages.about_the_night(table):
+        print(line, file=sys.stderr)
     failed = int(sum(table["status"] == "failed"))
     saved = Path(arguments["output_dir"]) / summary.NAME
     done = len(set(table["file"])) - failed
@@ -146,23 +164,32 @@ def _review(arguments: dict[str, Any]) -> int:
     return int(bool(run_review(**arguments).problems))
 
 
+def _defects(arguments: dict[str, Any]) -> int:
+    print(*save_defects(**arguments), sep="\n")
+    print(f"To leave them alone, clean with --mask {arguments['output']}")
+    return 0
+
+
+def _demo(arguments: dict[str, Any]) -> int:
+    print(demo(arguments["output_dir"]))
+    return 0
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = vars(_parser().parse_args(argv))
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    commands = {"clean": _clean, "review": _review, "defects": _defects, "demo": _demo}
     try:
-        if (command := arguments.pop("command")) != "demo":
-            if "psfk" in arguments:
-                arguments["psfk"] = fits.getdata(arguments["psfk"])
-            with warnings.catch_warnings():
-                warnings.showwarning = _show_warning
-                return (_clean if command == "clean" else _review)(arguments)
-        print(demo(arguments["output_dir"]))
+        if "psfk" in arguments:
+            arguments["psfk"] = fits.getdata(arguments["psfk"])
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return commands[arguments.pop("command")](arguments)
     except (ValueError, TypeError, OSError, ImportError) as error:
-        print(f"crrhoads: error: {error}", file=sys.stderr)
+        print(f"crrhoads: error: {messages.in_flags(str(error))}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("\ncrrhoads: interrupted; run the same command to resume.", file=sys.stderr)
         return 130
-    return 0

@@ -174,7 +174,7 @@ def cosmicray_rhoads(
 
 
 def package(
-    ccd: Any,
+    ccd: CCDData | np.ndarray,
     request: Request,
     outcome: Outcome,
     gain_apply: bool,

@@ -3,12 +3,12 @@
 import os
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from astropy.table import Table
@@ -25,13 +25,21 @@ from .summary import Row
 from .unit import clean_unit
 from .workers import run_all
 
+if TYPE_CHECKING:
+    from ccdproc import ImageFileCollection
+
+    Inputs: TypeAlias = (
+        str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | ImageFileCollection
+    )
+Extensions: TypeAlias = int | str | Sequence[int | str] | None
+
 
 def clean_files(
-    inputs: Any,
+    inputs: "Inputs",
     output_dir: str | os.PathLike[str],
     *,
     overwrite: bool = False,
-    ext: int | str | Sequence[int | str] | None = None,
+    ext: Extensions = None,
     recursive: bool = False,
     mask: str | os.PathLike[str] | np.ndarray | None = None,
     joint: bool = False,
@@ -161,9 +169,9 @@ def clean_files(
     return table
 
 
-def chosen_extension(inputs: Any, ext: Any) -> Any:
+def chosen_extension(inputs: "Inputs", ext: Extensions) -> Extensions:
     """Return ``ext``, or else a collection's own. Its default is 0, which shows no choice."""
-    return (inputs.ext or None) if ext is None and hasattr(inputs, "files_filtered") else ext
+    return (getattr(inputs, "ext", None) or None) if ext is None else ext
 
 
 def sort_night(

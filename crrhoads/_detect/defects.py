@@ -1,0 +1,235 @@
+"""
+A detector's own defects: what stays on the same pixels, and is sharper than any light.
+
+Light has come through the optics, so it spills on to the pixels beside it, along both axes.
+A hot pixel does not. A bad column is found by the same test, across the rows of a binned frame.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from .._arrays import CACHE_PIXELS, Array, Batch, in_pieces, quantile
+from .._measure.frame import Frame
+from .._measure.pixels import Residual
+from .._measure.saturation import saturated_pixels
+from .._measure.sky import measure_sky
+from .outcome import planes
+
+HOT, COLD, COLUMN = 1, 2, 4
+
+# Exposures are compared this many at a time, which bounds the memory.
+_GROUP = 7
+# A defect stands out by this many sigma, in over two thirds of a group's exposures. That is
+# under the threshold for a hit, so that it covers the pixels which are always flagged.
+_CLEAR, _THIRD = 3.5, 0.33
+# Light beside a pixel, or the lack of it, counts from this many times its error.
+_SURE = 3.0
+# The level around a pixel is read along each axis, from two pixels away to this many.
+_REACH = 7
+_ARMS, _BESIDE = abs(np.arange(-_REACH, _REACH + 1)) > 1, np.array([-1, 1])
+# The pixels beside a star of FWHM 0.7 hold 0.05 of its peak. Those beside a hot pixel hold under
+# 0.03, which the capacitance between an infrared array's pixels gives them.
+_LEAST_SPILL = 0.04
+# A faint star is taken to spill this share of what the sharper quarter of the bright ones do,
+# which allows for its place in the pixel and in the field. With no star, a FWHM of 2 is assumed.
+_MARGIN, _SHARPER, _MOST_SPILL = 0.6, 0.25, 0.5
+# The faint stars whose spill shows are those to which noise has added, by up to this many sigma.
+_LUCK = 2.0
+# On a line or a trace, a defect must be this share of its light, which flat-field errors are not.
+_CONTRAST = 0.2
+# Columns are binned by this many rows, and a bad one runs for at least this many bins.
+_BIN, _RUN = 16, 3
+# The error of a median over that of a mean, and the upper quartile of a unit Gaussian's size.
+_MEDIAN_ERROR, _QUARTILE = 1.25, 1.15
+# Stars that rise this far towards the frame's highest pixel may have bled, and their trails are
+# not binned. One that covers the second share of a column is a hot column that crosses a star.
+_BLEEDING, _END_TO_END = 0.5, 0.9
+
+
+class Whitened(NamedTuple):
+    """An exposure less its sky and over its noise, with NaN at masked pixels."""
+
+    pixels: Array
+    # The same after binning along the columns, and along the rows, which are turned upright.
+    columns: Array
+    rows: Array
+
+
+def whiten(frame: Frame, *, mosaic: bool) -> Whitened | None:
+    """Measure an exposure, a colour at a time if it is a ``mosaic``. A blank one gives None."""
+    pixels, unbled = (np.empty(frame.data.shape, np.float32) for _ in range(2))
+    for window in planes(4 if mosaic else 1):
+        part = frame.part(window)
+        residual = Residual(part, measure_sky(part, None, as_published=False))
+        if residual.sky.blank:
+            return None
+        pixels[window] = image = residual.normalised()[0]
+        sky, highest = np.median(residual.sky.level.values), part.data[np.isfinite(image)].max()
+        bled = np.zeros(image.shape, bool)
+        bled.flat[saturated_pixels(residual, sky + _BLEEDING * (highest - sky), 1)] = True
+        bled &= (bled.mean(0) < _END_TO_END) & (bled.mean(1, keepdims=True) < _END_TO_END)
+        unbled[window] = np.where(bled, np.nan, image)
+    return Whitened(pixels, _binned(unbled), _binned(unbled.T))
+
+
+def _binned(image: Array) -> Array:
+    """Return the median of each few rows, over its own noise."""
+    bins = [quantile(image[top : top + _BIN].T, 0.5) for top in range(0, len(image), _BIN)]
+    return np.array(bins) * np.float32(np.sqrt(_BIN) / _MEDIAN_ERROR)
+
+
+def find_persistent(exposures: Iterable[Whitened]) -> Array | None:
+    """Return the bits of the defects that half of the groups show; None without two exposures."""
+    groups, votes = 0, np.zeros((3, 1, 1), np.uint16)
+    for group in _in_groups(exposures):
+        pixels, columns, rows = zip(*group, strict=True)
+        height, width = pixels[0].shape
+        lines = _bad_columns(columns, height) | _bad_columns(rows, width).T
+        found = _sharp(pixels, 1, (0, 1)), _sharp(pixels, -1, (0, 1)), lines
+        groups, votes = groups + 1, votes + np.array(found)
+        del pixels  # Or this group would be held while the next is read.
+    if not groups:
+        return None
+    hot, cold, lines = 2 * votes >= groups
+    return np.uint8(HOT) * hot | np.uint8(COLD) * cold | np.uint8(COLUMN) * lines
+
+
+def _in_groups(exposures: Iterable[Whitened]) -> Iterator[deque[Whitened]]:
+    """Yield each few exposures. The last group is made up from the one before."""
+    group: deque[Whitened] = deque(maxlen=_GROUP)
+    count = 0
+    for count, exposure in enumerate(exposures, 1):
+        group.append(exposure)
+        if count % _GROUP == 0:
+            yield group
+    if count > 1 and count % _GROUP:
+        yield group
+
+
+def _bad_columns(binned: Sequence[Array], height: int) -> Array:
+    """Return the pixels of the stretches of columns that are too high or too low."""
+    found = _sharp(binned, 1, (1,)) | _sharp(binned, -1, (1,))
+    # Stars hide parts of a bad column, so gaps are closed, between stretches and at the edges.
+    # One further bin is kept at each end, since the defect may stop inside it.
+    found = ndimage.binary_dilation(found, np.ones((2 * _RUN + 1, 1)))
+    found = ndimage.binary_erosion(found, np.ones((2 * _RUN - 1, 1)), border_value=1)
+    return found.repeat(_BIN, 0)[:height]
+
+
+@dataclass(frozen=True)
+class _Profiles(Batch):
+    """How some pixels look along each axis, in sigma. The arrays are (pixel, axis)."""
+
+    # The pixel's rise over the level around it, and the scatter of that level in one exposure.
+    excess: Array
+    scatter: Array
+    # The rise of the two pixels beside it: the median, what most exposures reach, and the error.
+    spill: Array
+    steady_spill: Array
+    error: Array
+    is_peak: Array
+
+    @property
+    def negligible(self) -> Array:
+        """The most spill that a defect can seem to have."""
+        return np.maximum(_SURE * self.error, _LEAST_SPILL * self.excess)
+
+    @classmethod
+    def of(cls, cuts: Array, sign: int) -> "_Profiles":
+        """Measure cuts through the pixels, which are (pixel, axis, exposure, place along it)."""
+        cuts = cuts - quantile(cuts[..., _ARMS], 0.5)[..., None]
+        centre, sides = cuts[..., _REACH], cuts[..., _REACH + _BESIDE]
+        # A defect of the other sign would hide a star's spill, so the other axis must decide.
+        # Columns have no other axis, and a trap pairs a low one with a high one.
+        instead = sides[..., ::-1] if cuts.shape[1] == 1 else np.nan
+        sides = np.where(sides < -_CLEAR, instead, sides)
+        # Two dead pixels may touch, but no light can cut a pit with one sheer side.
+        spill = sides.mean(-1) if sign > 0 else sides.min(-1)
+        usual, count = quantile(cuts.swapaxes(-1, -2), 0.5), np.isfinite(centre).sum(-1)
+        # Light that is in every exposure does not average out, as noise does.
+        error = np.maximum(_MEDIAN_ERROR / np.sqrt(count), _scatter(usual))
+        return cls(
+            excess=np.where(count > 1, quantile(centre, _THIRD), np.nan),
+            scatter=np.maximum(quantile(_scatter(cuts), 0.5), 1),
+            spill=quantile(spill, 0.5),
+            steady_spill=quantile(spill, _THIRD),
+            error=error * np.sqrt(1 / 2 + _MEDIAN_ERROR**2 / _ARMS.sum()),
+            is_peak=usual[..., _REACH] >= np.fmax.reduce(usual[..., _REACH + _BESIDE], -1),
+        )
+
+
+def _scatter(cuts: Array) -> Array:
+    """Return the standard deviation of the arms, which two other defects on them do not raise."""
+    return quantile(abs(cuts[..., _ARMS]), 0.75) / _QUARTILE
+
+
+def _sharp(images: Sequence[Array], sign: int, axes: tuple[int, ...]) -> Array:
+    """Tell which pixels rise, or with a negative ``sign`` fall, too sharply along ``axes``."""
+    y, x, found = _standing_out(images, sign, axes)
+    # A pixel is tested along both axes. A column is tested across, and must be long.
+    extent = np.ones((1 if 0 in axes else _RUN, 1), bool)
+
+    def as_image(chosen: Array) -> Array:
+        image = np.zeros(images[0].shape, bool)
+        image[y, x] = chosen
+        return image if extent.size == 1 else ndimage.binary_opening(image, extent)
+
+    # An axis on which a neighbour is missing has a spill of NaN, and leaves it to the other.
+    unlit = found.spill < found.negligible
+    is_light = ~unlit.any(1) & np.isfinite(found.spill).any(1)
+    steady = found.is_peak & ~(found.steady_spill < found.negligible)
+    stars = as_image(is_light & steady.all(1))[y, x]
+    lacking = _least_share(found[stars]) * found.excess - found.spill > _SURE * found.error
+
+    # What adjoins light along those axes is its wing, its spike or its bleed trail.
+    labels = _adjoining(images[0].shape, y, x, axes)
+    return as_image((unlit & lacking).any(1) & ~np.isin(labels, labels[is_light]))
+
+
+def _least_share(stars: _Profiles) -> float:
+    """Return the share of its peak that a star spills, even if that is lost in the noise."""
+    if not len(stars):
+        return _MOST_SPILL
+    shares = np.nanmin((stars.spill - _LUCK * stars.error) / stars.excess, 1)
+    return float(np.clip(_MARGIN * np.quantile(shares, _SHARPER), _LEAST_SPILL, _MOST_SPILL))
+
+
+def _adjoining(shape: tuple[int, ...], y: Array, x: Array, axes: tuple[int, ...]) -> Array:
+    """Return a label for each pixel, which those that touch along one of ``axes`` share."""
+    image, vertical = np.zeros(shape, bool), 0 in axes
+    image[y, x] = True
+    return ndimage.label(image, [[0, vertical, 0], [1, 1, 1], [0, vertical, 0]])[0][y, x]
+
+
+def _standing_out(
+    images: Sequence[Array], sign: int, axes: tuple[int, ...]
+) -> tuple[Array, Array, _Profiles]:
+    """Return the rows, columns and profiles of the pixels that stand out in most exposures."""
+    y, x = _candidates(images, sign, axes)
+    steps = np.eye(2, dtype=int)[:, axes, None] * np.arange(-_REACH, _REACH + 1)
+
+    def measure(some: slice) -> _Profiles:
+        places = y[some, None, None] + steps[0], x[some, None, None] + steps[1]
+        return _Profiles.of(sign * np.stack([Frame(i).sample(*places) for i in images], 2), sign)
+
+    found = _Profiles.join(in_pieces(measure, len(y), CACHE_PIXELS // steps.size))
+    clear = (found.excess > _CLEAR * found.scatter).all(1)
+    clear &= found.excess.min(1) > _CONTRAST * found.excess.max(1)
+    return y[clear], x[clear], found[clear]
+
+
+def _candidates(images: Sequence[Array], sign: int, axes: tuple[int, ...]) -> tuple[Array, ...]:
+    """Return the rows and columns of the pixels that are worth measuring."""
+    counts = np.zeros(images[0].shape, np.uint8)
+    for image in images:
+        padded, raised = np.pad(sign * image, 3, constant_values=np.nan), True
+        for axis in axes:
+            before, after = (np.roll(padded, step, axis)[3:-3, 3:-3] for step in (3, -3))
+            raised &= sign * image > np.fmin(before, after) + _SURE
+        counts += raised
+    return np.nonzero(counts >= max(len(images) // 2, 2))
