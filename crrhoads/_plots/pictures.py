@@ -4,7 +4,6 @@ import base64
 import html
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, BinaryIO, Protocol
 
@@ -33,17 +32,23 @@ _VERY_LONG = 4.5
 ON_SOURCE = 3
 
 
-@dataclass(frozen=True)
 class Drawable(Protocol):
     """The parts of a `~crrhoads.Detection` that a picture shows."""
 
-    crmask: Array
-    significance: Array
-    sigclip: float
-    events: Table
-    doubtful: Table
-    _outcome: Outcome
-    _summary: str
+    @property
+    def crmask(self) -> Array: ...
+    @property
+    def significance(self) -> Array: ...
+    @property
+    def sigclip(self) -> float: ...
+    @property
+    def events(self) -> Table: ...
+    @property
+    def doubtful(self) -> Table: ...
+    @property
+    def _outcome(self) -> Outcome: ...
+    @property
+    def _summary(self) -> str: ...
 
 
 def has_matplotlib() -> bool:
@@ -148,8 +153,7 @@ def _overview(
 
 
 def _ring(axes: "Axes", x: ArrayLike, y: ArrayLike, size: float) -> None:
-    style = {"color": "gold", "fillstyle": "none", "markeredgewidth": 0.7, "markersize": size}
-    axes.plot(x, y, "o", scalex=False, scaley=False, **style)
+    axes.plot(x, y, "o", scalex=False, scaley=False, c="gold", fillstyle="none", mew=0.7, ms=size)
 
 
 def shrunk(image: Array, step: int) -> Array:
