@@ -183,7 +183,7 @@ def _sharp(images: Sequence[Array], sign: int, axes: tuple[int, ...]) -> Array:
     unlit = found.spill < found.negligible
     is_light = ~unlit.any(1) & np.isfinite(found.spill).any(1)
     steady = found.is_peak & ~(found.steady_spill < found.negligible)
-    stars = as_image(is_light & steady.all(1))[y, x]
+    stars = as_image(np.logical_and(is_light, steady.all(1)))[y, x]
     lacking = _least_share(found[stars]) * found.excess - found.spill > _SURE * found.error
 
     # What adjoins light along those axes is its wing, its spike or its bleed trail.

@@ -97,7 +97,7 @@ def draw(
     if options.cleantype != "none":
         after[outcome.y, outcome.x] = replacements(outcome, options.cleantype)[0]
     figure.suptitle(f"{title}{detection._summary}\n", parse_math=False)
-    top, bottom = figure.subfigures(2, 1, height_ratios=[1, 1.1])
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[1, 1.1]).flat
 
     noise = sky.typical_noise or 1.0
     _overview(top, detection, after, noise, origin)
