@@ -3,12 +3,12 @@
 import os
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from astropy.table import Table
@@ -25,13 +25,21 @@ from .summary import Row
 from .unit import clean_unit
 from .workers import run_all
 
+if TYPE_CHECKING:
+    from ccdproc import ImageFileCollection
+
+    Inputs: TypeAlias = (
+        str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | ImageFileCollection
+    )
+Extensions: TypeAlias = int | str | Sequence[int | str] | None
+
 
 def clean_files(
-    inputs: Any,
+    inputs: "Inputs",
     output_dir: str | os.PathLike[str],
     *,
     overwrite: bool = False,
-    ext: int | str | Sequence[int | str] | None = None,
+    ext: Extensions = None,
     recursive: bool = False,
     mask: str | os.PathLike[str] | np.ndarray | None = None,
     joint: bool = False,
@@ -102,6 +110,16 @@ def clean_files(
     ------
     ValueError
         Before any work, if an output would replace an input or two inputs would share one.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import crrhoads
+    >>> with tempfile.TemporaryDirectory() as night:
+    ...     crrhoads.simulate((200, 200)).ccd.write(f"{night}/frame.fits")
+    ...     summary = crrhoads.clean_files(night, f"{night}/cleaned", progress=False)
+    >>> summary["file", "status"].as_array().tolist()
+    [('frame.fits', 'cleaned')]
     """
     jobs = checks.count("jobs", jobs)
     if executor is not None and jobs > 1:
@@ -151,9 +169,9 @@ def clean_files(
     return table
 
 
-def chosen_extension(inputs: Any, ext: Any) -> Any:
+def chosen_extension(inputs: "Inputs", ext: Extensions) -> Extensions:
     """Return ``ext``, or else a collection's own. Its default is 0, which shows no choice."""
-    return (inputs.ext or None) if ext is None and hasattr(inputs, "files_filtered") else ext
+    return (getattr(inputs, "ext", None) or None) if ext is None else ext
 
 
 def sort_night(
