@@ -18,7 +18,7 @@ Sources, by the tags used below:
 [Kepler]   lightkurve 2.6: targetpixelfile.py
 [Lick]     lick_archive: the Nickel metadata reader
 [PypeIt]   pypeit 2.0: spectrographs/, spec2dobj.py, images/
-[Rubin]    afw: Mask.cc, MaskedImage.cc
+[Rubin]    afw: Mask.cc, MaskedImage.cc; lsst-images 30: _mask.py, fits/
 [seen]     the cards and comments of a real frame from that instrument
 """
 
@@ -67,13 +67,26 @@ FRAME_TYPES = {
     "arc": r"(.*[ ,_])?(ARCS?|ARCLAMP|COMP|COMPARISON|WAVE|AUTOWAVE|THAR|FEAR)([ ,_-].*)?",
     "object": r"(OBJECT|TARGET|SCI|SCIENCE|LIGHT|EXPOSE|STANDARD|STD|EXT)\b.*",
 }
+# Observers name their lamps in OBJECT, but "Sunburst Arc" and "HD 1234 comp" are targets. So it
+# names a lamp only if its other words are of this kind, with any number or band after them.
+_LAMP_WORD = (
+    r"(DOME|SKY|TWI(LIGHT)?|EVENING|MORNING|INT(ERNAL)?|MASTER|PIXEL|SLIT|QUARTZ|HALOGEN|LAMPS?"
+    r"|FIELD|BAND|RED|BLUE|ON|OFF|(HE|NE|AR|HG|CD|KR|XE|TH|FE|CU|ZN){1,6}|[UBVRIGZYJHK]'?)"
+)
+_LAMP_NAME = rf"({_LAMP_WORD}[ _-]?){{0,4}}(%s)([ _-]?({_LAMP_WORD}|\d[\d.]*+(S|SEC)?)){{0,4}}"
+LAMP_NAMES = {
+    "flat": _LAMP_NAME % "FLATS?" + "|TWILIGHT",
+    "arc": _LAMP_NAME % "ARCS?|THAR|FEAR|(COMP|COMPARISON)[ _-]?LAMP" + "|COMP",
+}
 # What the OBJECT card of a frame with no light may hold. Anything else could be a target.
 NO_TARGET = (
     "|N/?A|NONE|UNKNOWN|TEST|CALIB.*"
     "|(.*[^A-Z])?(MASTER)?(BIAS(ES)?|ZEROS?|DARKS?)([^A-Z]+(S|SEC)?| FRAME)?"
 )
 SHUTTER_OPEN = {"SHUTTER|CAMSHUT": "OPEN"}  # Gemini and DECam [seen]
-_DISPERSERS = "GRATING|GRISM|GRISM_N|GRATNG_N|GRANAME|GRISNAME|GRATNAME|GRATENAM"  # [PypeIt]
+_DISPERSERS = (  # [PypeIt]
+    "GRATING|GRISM|GRISM_N|GRATNG_N|GRANAME|GRISNAME|GRATNAME|GRATENAM|ALGRNM|DISPERS[ER1]?"
+)
 DISPERSED = {
     "DISPAXIS": "[12]",  # STIS and ISIS [seen]
     "OBSTYPE|IMAGETYP": "SPECTROSCOPIC|SPECTRUM",  # STIS [seen]
@@ -98,18 +111,29 @@ SPECTRAL_CUBE = {"CTYPE3": "(WAVE|AWAV|FREQ|VRAD|VOPT|VELO).*"}
 TARGET_KEYS = ("TARGNAME", "OBJECT", "TARGET", "OBJNAME", "ESO OBS TARG NAME")
 # Sexagesimal right ascensions are in hours, and plain ones in degrees.
 POINTING_KEYS = (("RA", "DEC"), ("RA_TARG", "DEC_TARG"), ("OBJCTRA", "OBJCTDEC"))
-_FILTERS = r"FILT(ER|NAME?)?_?\d?|FILTERS|FILTERID|INSFILTE|\w\wFILT_N|ISIFILT[AB]|PUPIL|BAND"
-SETUP_SHOWN = rf"INSTRUME|{_FILTERS}|{_DISPERSERS}|OPT_ELEM|ISIGRAT|ESO INS FILT\d? NAME"
+_FILTERS = (
+    r"FILT(ER|NAME?)?_?\d{0,2}|FILTERS|FILTERID|INSFILTE|\w\wFILT_N|ISIFILT[AB]|PUPIL|BAND"
+    r"|DWFILNAM|FIL\d?NAME|SCIFILT\d|[BR]FILTNAM|(RED|BLU)FILT|(AL|FA|FB)FLTNM"
+    "|CHNLNUM"  # Spitzer's channel [seen]
+)
+# Dispersers whose names do not tell a spectrum from an image.
+_OTHER_DISPERSERS = "OPT_ELEM|ISIGRAT|[BR]GRATNAM|DISPID|ECHNAME|XDISPERS|GRM_ID"
+SETUP_SHOWN = rf"INSTRUME|{_FILTERS}|{_DISPERSERS}|{_OTHER_DISPERSERS}|ESO INS FILT\d? NAME"
 SETUP_KEYS = (
     rf"{SETUP_SHOWN}|TELESCOP|DETECTOR|CAMERA|CAMERAID|ARM|ISIARM|ESO SEQ ARM|BAYERPAT"
     r"|CCDSUM|BINNING|[XY]BINNING|BINAXIS[12]|CCD[XY]BIN|ESO DET\d? WIN\d? BIN[XY]"
     r"|DICHROIC|DICHNAME|BSPLIT_N|ISIDICHR|SLIT_N|SLITNAME|MASKNAME|DECKER|DECKNAME"
-    r"|ESO INS (GRAT|GRIS|SLIT|OPTI)\d? NAME"
+    r"|ALAPRTNM|IFUNAM|MASKID|SLITID|SLMSKNAM|SLT_ID|ESO INS (GRAT|GRIS|SLIT|OPTI)\d? NAME"
 )
-# Where a spectrograph's parts were set, and where its slit lay. Numbers need only be close.
+# How a spectrograph's gratings were turned. Numbers need only be close.
+GRATING_KEYS = (
+    r"CENWAVE|CENTWAVE|WAVELEN|[BR]CWAVE|GRATWLEN|G\dTLTWAV|ESO INS (GRAT|GRIS)\d? WLEN"
+    r"|[BR]?GRANGLE|GRTILT(_P)?|GRATTILT|GRT_ANG|TILTPOS|ECHANGL|ECHLPOS|XDANGL|DISPPOS"
+)
+# The same for its slit, and where that lay. In an image these cards only tell of a dither.
 SLIT_KEYS = (
-    r"CENWAVE|CENTWAVE|WAVELEN|GRANGLE|GRTILT(_P)?|ECHANGL|XDANGL|ESO INS GRAT\d? WLEN"
-    r"|APERTURE|SLIT|SLITWID|ISISLITW|ESO INS SLIT\d? WID|POSTARG1|ROTSKYPA|TUB"
+    r"APERTURE|APERNAME|SLIT|SLITW(ID)?|SLITASEC|ISISLITW|ESO INS SLIT\d? WID"
+    r"|POSTARG1|ROTSKYPA|TUB"
 )
 # An extension's own cards that say which detector, or which part of one, it is.
 DETECTOR_KEYS = "CCDCHIP|CCDNUM|CCDNAME|CCD_ID|DETECTOR|DET_ID|DETSEC|AMPNAME|ESO DET CHIP ID"
@@ -186,35 +210,39 @@ class Flags:
     hit: int
     # The bits that mean a pixel is unusable, unless the header lists them. Others only inform.
     bad: int = -1
-    # The bit for a hit that was flagged and left in, where that differs.
-    unrepaired: int | None = None
+    # The bits with which the pipeline marks a hit that it may have left in the pixels.
+    left_in: int = 0
+    # The bits for a hit that crrhoads only flags, if they differ from ``hit``.
+    unrepaired: int = 0
 
 
 ANY_NAME, ANY_CARD = ".*", {"BITPIX": ".*"}
 # HST's serious flags [seen], and ESO's [casacore].
 BAD_BITS_KEYS = ("SDQFLAGS", "QUALMASK")
-# Rubin's masks give the number of each bit, and set others on every detected source [Rubin].
-RUBIN_HIT_KEY, RUBIN_BAD_KEYS = "MP_CR", "MP_(BAD|SAT|NO_DATA)"
+# Rubin's masks name their own bits, and set others on every detected source [Rubin].
+RUBIN_HIT, RUBIN_BAD = "CR|COSMIC_RAY", "BAD|SAT|SATURATED|NO_DATA"
+_PYPEIT = {"PIPELINE": "PYPEIT", "VERSPYP": ".+", "BIT0?1": "CR"}
+_ESO = {"HDUCLASS|ORIGIN|TELESCOP": "ESO.*"}
 # The first match wins.
 FLAGS = (
     Flags(ANY_NAME, {"HDUCLAS3": "MASKZERO", "HDUCLASS": "SDSS"}, hit=1),
     # AstroDrizzle sets and clears 4096, and the calibration pipelines set 8192 [HST].
-    Flags("DQ", {"TELESCOP": "HST"}, hit=4096 | 8192),
-    # JUMP_DET; DO_NOT_USE and NON_SCIENCE [JWST].
-    Flags("[A-Z]*DQ", {"TELESCOP": "JWST"}, hit=4, bad=1 | 512),
-    Flags("[A-Z]*BPM", {"ORIGIN": "LCO(GT)?"}, hit=8),  # [BANZAI]
-    Flags("MASK", {"INSTRUME": "DESI"}, hit=16),  # [DESI]
+    Flags("DQ", {"TELESCOP": "HST"}, hit=4096 | 8192, left_in=4096 | 8192),
+    # DO_NOT_USE is 1, JUMP_DET 4, OUTLIER 16 and NON_SCIENCE 512 [JWST].
+    Flags("[A-Z]*DQ", {"TELESCOP": "JWST"}, hit=4, bad=1 | 512, left_in=4 | 16, unrepaired=1 | 4),
+    Flags("[A-Z]*BPM", {"ORIGIN": "LCO(GT)?"}, hit=8, left_in=8),  # [BANZAI]
+    Flags("MASK", {"INSTRUME": "DESI"}, hit=16, left_in=16),  # [DESI]
     # CR; all but EXTRACT [PypeIt].
-    Flags(ANY_NAME, {"PIPELINE": "PYPEIT", "VERSPYP": ".+", "BIT0?1": "CR"}, hit=2, bad=~256),
+    Flags(ANY_NAME, _PYPEIT, hit=2, bad=~256, left_in=2),
     # From version 3.5 the values are codes and not bits [CP].
     Flags(ANY_NAME, {"PLVER": r"V?(3\.([5-9]|\d\d)|[4-9]|\d\d)\b.*"}, hit=5),
     # 32 marks a bright star [DES], [CP].
-    Flags(ANY_NAME, {"INSTRUME": "DECAM", "DES_EXT|PLVER": ".+"}, hit=16, bad=~32),
+    Flags(ANY_NAME, {"INSTRUME": "DECAM", "DES_EXT|PLVER": ".+"}, hit=16, bad=~32, left_in=16),
     # The five lowest bits are tellurics, ghosts, pickup and hits already removed [Euro3D].
-    Flags(ANY_NAME, {"HDUCLAS3": "FLAG32BIT"}, hit=16, bad=~31, unrepaired=32),
-    Flags("DQ|QUAL.*", {"HDUCLASS|ORIGIN|TELESCOP": "ESO.*"}, hit=16, bad=~31, unrepaired=32),
+    Flags(ANY_NAME, {"HDUCLAS3": "FLAG32BIT"}, hit=16, bad=~31, left_in=32, unrepaired=32),
+    Flags("DQ|QUAL.*", _ESO, hit=16, bad=~31, left_in=32, unrepaired=32),
     # Non-linear and overlapping pixels are usable [Gemini].
-    Flags("DQ", {"TELESCOP": "GEMINI.*"}, hit=8, bad=~(2 | 32)),
+    Flags("DQ", {"TELESCOP": "GEMINI.*"}, hit=8, bad=~(2 | 32), left_in=8),
     Flags("DQ", ANY_CARD, hit=8),
     Flags(ANY_NAME, ANY_CARD, hit=1),
 )

@@ -18,9 +18,8 @@ def frame_type(header: Mapping[str, Any]) -> str | None:
     cards = Keywords(header)
     stated = {_type_of(cards.text(key)) for key in cards.like(conventions.TYPE_KEYS)}
     # Lick's OBSTYPE is only ever DARK or OBJECT, and observers name their lamps in OBJECT.
-    named = _type_of(cards.text("OBJECT"))
-    for lamp in ("flat", "arc"):
-        if lamp in stated or (lamp == named and not stated & _UNLIT):
+    for lamp, names in conventions.LAMP_NAMES.items():
+        if lamp in stated or (re.fullmatch(names, cards.text("OBJECT")) and not stated & _UNLIT):
             return lamp
     if "object" in stated:
         return "object"

@@ -8,6 +8,7 @@ with at most a warning, which cannot be caught safely in threads.
 import bz2
 import gzip
 import io
+import lzma
 import math
 import zlib
 from collections.abc import Callable, Iterator
@@ -26,8 +27,10 @@ from .hdu import BLOCK, CARD, Hdu
 _WRAPPERS: dict[bytes, Callable[[BinaryIO, str], Any]] = {
     b"\x1f\x8b": lambda file, mode: gzip.GzipFile("", mode, 4, file, mtime=0),
     b"BZ": lambda file, mode: bz2.open(file, mode),  # noqa: SIM115
+    b"\xfd7zXZ": lambda file, mode: lzma.open(file, mode),  # noqa: SIM115
     b"": lambda file, _: nullcontext(file),
 }
+_OTHER_WRAPPERS = (b"PK\x03\x04", b"\x1f\x9d")
 # 360,000 cards, which is far more than any instrument writes.
 _MOST_HEADER_BLOCKS = 10_000
 # What a card takes up in memory, with its keyword. [bytes]
@@ -70,13 +73,15 @@ class FitsFile:
 def read(path: Path, max_bytes: float) -> FitsFile:
     """Read a file, or raise ValueError with the reason why it cannot be trusted."""
     with path.open("rb") as file:
-        start = file.peek(2)
+        start = file.peek()
+        if start.startswith(_OTHER_WRAPPERS):
+            raise ValueError("packed by zip or compress, which cannot be written back; unpack it")
         wrapper = next(magic for magic in _WRAPPERS if start.startswith(magic))
         length = math.inf if wrapper or not path.is_file() else path.stat().st_size
         try:
             with _WRAPPERS[wrapper](file, "rb") as stream:
                 hdus, tail = parse(stream, max_bytes, length)
-        except (EOFError, zlib.error, OSError) as error:
+        except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
             if not wrapper or getattr(error, "errno", None):
                 raise
             raise ValueError(f"truncated or damaged compressed file ({error})") from None

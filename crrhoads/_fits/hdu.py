@@ -20,6 +20,8 @@ from .._api.keywords import normalise
 from .._arrays import Array
 
 BLOCK, CARD = 2880, 80
+# The type that HST's DQ arrays have when they are written in full.
+CONSTANT_TYPE = np.dtype(">i2")
 _KEYWORD = re.compile(rb"(HIERARCH [^=]+|[^= ]{1,8}) *=", re.IGNORECASE)
 _UNPRINTABLE = re.compile(r"[^ -~]")
 # The limit of the FITS standard.
@@ -112,6 +114,13 @@ class Hdu(Mapping[str, Any]):
         """Whether this is a tile-compressed image."""
         return self.get("ZIMAGE") is True
 
+    @property
+    def constant_shape(self) -> tuple[int, ...]:
+        """The shape of an HST DQ array that is stored as its one value, PIXVALUE, or else ()."""
+        if self.get("EXTNAME") != "DQ" or type(self.get("PIXVALUE")) is not int or self.axes():
+            return ()
+        return self.whole("NPIX2", 0), self.whole("NPIX1", 0)
+
     def whole(self, key: str, default: int | None = None) -> int:
         """Return the value of a card that must be a count."""
         value = self.get(key, default)
@@ -140,7 +149,9 @@ class Hdu(Mapping[str, Any]):
         return width * self.whole("GCOUNT", 1) * (self.whole("PCOUNT", 0) + values)
 
     def unpacked_size(self) -> int:
-        """Return the number of bytes in a compressed image once it is unpacked, or else 0."""
+        """Return the bytes in a compressed or constant image once it is unpacked, or else 0."""
+        if self.constant_shape:
+            return CONSTANT_TYPE.itemsize * math.prod(self.constant_shape)
         return abs(self.bitpix("Z")) // 8 * math.prod(self.axes("Z")) if self.is_compressed else 0
 
     def header_bytes(self) -> bytes:

@@ -1,20 +1,21 @@
 """What an HDU's name and cards say that it holds, by the table of conventions."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 from astropy import units as u
 
 from .._api import conventions
-from .._api.conventions import Role
+from .._api.conventions import Flags, Role
 from .._api.keywords import Keywords
+from . import rubin
 from .hdu import Hdu
 
 _UNITS = {
     r"(adu|count|cnt|ct|dn|data ?number)s?": u.adu,
     r"e-?|(photo-?)?electrons?": u.electron,
 }
-_MASK_BITS = 64
 
 
 def name_of(hdu: Hdu) -> str:
@@ -46,6 +47,9 @@ def inherited(*hdus: Hdu) -> Hdu:
 
 def role_of(hdu: Hdu, primary: Hdu) -> Role | None:
     """Return what an HDU is labelled as, if anything."""
+    # Our own CRMASK is nobody's plane, and nor is a part of Rubin's PSF or background.
+    if "CRSCIHDU" in hdu or (rubin.is_indexed(primary) and "/" in name_of(hdu)):
+        return Role.OTHER
     cards = hdu.cards
     if not primary.data.size:
         # NOIRLab's masks and weights are files of their own, and say so once, at the top.
@@ -56,25 +60,23 @@ def role_of(hdu: Hdu, primary: Hdu) -> Role | None:
         *(role for role, pattern in conventions.ROLE_NAMES if is_named(hdu, pattern)),
         *(role for role, patterns in conventions.WEAK_ROLE_CARDS if own.say(patterns)),
     ]
-    # Our own CRMASK is nobody's plane, whatever the primary header says.
-    return Role.OTHER if "CRSCIHDU" in hdu else next(iter(roles), None)
+    return next(iter(roles), None)
 
 
-def mask_bits(mask: Hdu, header: Hdu, *, repaired: bool = True) -> tuple[int, int]:
-    """Return the bits of an image's mask that mean a bad pixel, and those that mean a hit."""
+def flags_of(mask: Hdu, header: Hdu) -> Flags:
+    """Return what the bits of a mask mean. The ``header`` is that of its image."""
     cards = Keywords(inherited(mask, header))
-
-    def numbered(pattern: str) -> int:
-        places = {cards.value(key) for key in cards.like(pattern)}
-        return sum(1 << n for n in places if type(n) is int and 0 <= n < _MASK_BITS)
-
-    if hit := numbered(conventions.RUBIN_HIT_KEY):
-        return numbered(conventions.RUBIN_BAD_KEYS), hit
+    if named := rubin.named_bits(Keywords(mask)) or rubin.named_bits(cards):
+        hit, bad = (
+            sum({bit for name, bit in named.items() if re.fullmatch(pattern, name)})
+            for pattern in (conventions.RUBIN_HIT, conventions.RUBIN_BAD)
+        )
+        return Flags(conventions.ANY_NAME, {}, hit, bad)
     flags = next(f for f in conventions.FLAGS if is_named(mask, f.name) and cards.say(f.cards))
     listed = (cards.value(key) for key in conventions.BAD_BITS_KEYS)
     # A plain mask is true or false, whatever flags the image's header once described.
     bad = next((bits for bits in listed if type(bits) is int and flags.hit > 1), flags.bad)
-    return bad, flags.hit if repaired else flags.unrepaired or flags.hit
+    return replace(flags, bad=bad)
 
 
 def unit_of(header: Hdu) -> u.UnitBase:

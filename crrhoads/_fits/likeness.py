@@ -91,7 +91,8 @@ def _likeness(job: Job, image: Image, alike: list[Image]) -> Likeness:
     setup = _stated(cards, conventions.SETUP_KEYS) | _detector(image)
     setup |= {"unit": str(labels.unit_of(header)), "kind": kind or ""}
     settings = {}
-    for key, text in _stated(cards, conventions.SLIT_KEYS if kind == "spectrum" else "").items():
+    slit = _stated(cards, conventions.SLIT_KEYS) if kind == "spectrum" else {}
+    for key, text in (_stated(cards, conventions.GRATING_KEYS) | slit).items():
         if (number := cards.number(key)) is None:
             setup[key] = text
         else:

@@ -10,7 +10,7 @@ from typing import Any
 from .._api.warning import warn
 from . import summary
 
-_FITS_NAME = re.compile(r"[^.].*\.((fits?|fts)(\.gz|\.bz2)?|fz)", re.IGNORECASE | re.DOTALL)
+_FITS_NAME = re.compile(r"[^.].*\.((fits?|fts)(\.gz|\.bz2|\.xz)?|fz)", re.IGNORECASE | re.DOTALL)
 
 
 @dataclass(frozen=True)

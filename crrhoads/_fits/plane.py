@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array
 from . import tiles
-from .hdu import Hdu
+from .hdu import BLOCK, CONSTANT_TYPE, Hdu
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 # A cube whose first FITS axis is no longer than this holds colours pixel by pixel, as RGBA does.
@@ -19,7 +19,7 @@ def stored_shape(hdu: Hdu) -> tuple[int, ...]:
     """Return the shape of an HDU's image, which is empty if it has none."""
     if not hdu.is_compressed and hdu.get("XTENSION", "IMAGE") not in ("IMAGE", "IUEIMAGE"):
         return ()
-    shape = tuple(hdu.axes("Z" if hdu.is_compressed else "")[::-1])
+    shape = hdu.constant_shape or tuple(hdu.axes("Z" if hdu.is_compressed else "")[::-1])
     return shape if all(shape) else ()
 
 
@@ -54,6 +54,8 @@ class Plane:
     def _whole(self) -> Array:
         if self.hdu.is_compressed:
             return tiles.unpack(self.hdu)
+        if self.hdu.constant_shape:
+            return np.full(self.hdu.constant_shape, np.int64(self.hdu["PIXVALUE"]), CONSTANT_TYPE)
         shape, dtype = stored_shape(self.hdu), np.dtype(_TYPES[self.hdu.bitpix()])
         if self.hdu.data_size() != math.prod(shape) * dtype.itemsize:
             raise ValueError("damaged header: an image must have PCOUNT = 0 and GCOUNT = 1")
@@ -148,11 +150,24 @@ class Plane:
         self._edited |= stored.size > 0
 
     def close(self) -> None:
-        """Pack any edits of a compressed image into its HDU, and let go of the pixels."""
+        """Put any edits of a compressed or constant image in its HDU, and let go of the pixels."""
         if self._edited and self.hdu.is_compressed:
             tiles.repack(self.hdu, self._whole)
+        elif self._edited and self.hdu.constant_shape:
+            _write_in_full(self.hdu, self._whole)
         self._edited = False
         vars(self).pop("_whole", None)
+
+
+def _write_in_full(hdu: Hdu, stored: Array) -> None:
+    """Turn a constant array into an ordinary image."""
+    hdu.remove("NPIX[12]|PIXVALUE")
+    hdu.set("BITPIX", 8 * stored.itemsize)
+    hdu.set("NAXIS", 2)
+    # The axes follow XTENSION, BITPIX and NAXIS.
+    hdu.set("NAXIS1", stored.shape[1], place=3)
+    hdu.set("NAXIS2", stored.shape[0], place=4)
+    hdu.data = np.pad(stored.ravel().view(np.uint8), (0, -stored.nbytes % BLOCK))
 
 
 def _nearest(values: Array, dtype: Any) -> Array:

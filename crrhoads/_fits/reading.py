@@ -17,7 +17,6 @@ from . import labels, texture
 from .disk import FitsFile
 from .hdu import Hdu
 from .layout import Image
-from .plane import Plane
 from .settings import Settings
 
 Region = tuple[slice, slice]
@@ -68,7 +67,7 @@ def exposures(contents: FitsFile, image: Image, settings: Settings) -> Iterator[
     given = [settings.bad_pixels.within(region, hdu, image.number)] if settings.bad_pixels else []
     for index in range(image.science.shape[0]):
         data = image.science.values((index, *region))
-        bad = given + [_unusable(*plane, header, index, region) for plane in image.planes]
+        bad = given + ([_unusable(image, header, index, region)] if image.planes else [])
         frame = Frame(data, reduce(np.logical_or, bad) if bad else None)
         camera = parse_camera(unit, header, data=data, **settings.camera)[0]
         request = Request(frame, camera, options, unit, None)
@@ -76,18 +75,38 @@ def exposures(contents: FitsFile, image: Image, settings: Settings) -> Iterator[
         yield Exposure(image, index, header, region, request, what, notes)
 
 
-def _unusable(role: Role, plane: Plane, header: Hdu, index: int, region: Region) -> Array:
-    """Return the pixels that a plane says are not to be used, and so not to be repaired."""
-    where = (index if plane.shape[0] > 1 else 0, *region)
-    if role is Role.MASK:
-        flags = plane.flags(where)
-        bad = labels.mask_bits(plane.hdu, header)[0] & np.iinfo(flags.dtype).max
-        return flags & flags.dtype.type(bad) != 0
-    values = plane.values(where)
+def _unusable(image: Image, header: Hdu, index: int, region: Region) -> Array:
+    """
+    Return the pixels that an image's planes say are not to be used, and so not to be repaired.
+
+    A pixel whose only fault is a hit is not among them, even if its pipeline gave it no weight.
+    It is searched like any other, since pipelines also flag the cores of stars.
+    """
+    shape = [side.stop - side.start for side in region]
+    bad, weightless, struck = np.zeros((3, *shape), bool)
+    for role, plane in image.planes:
+        where = (index if plane.shape[0] > 1 else 0, *region)
+        if role is not Role.MASK:
+            weightless |= ~has_weight(role, plane.values(where))
+            continue
+        values, flags = plane.flags(where), labels.flags_of(plane.hdu, header)
+        marked = _any_set(values, flags.left_in)
+        bad |= _any_set(values, flags.bad) & ~marked
+        bad |= _any_set(values, flags.bad & ~(flags.left_in | flags.unrepaired))
+        struck |= marked
+    return bad | (weightless & ~struck)
+
+
+def _any_set(values: Array, bits: int) -> Array:
+    return values & values.dtype.type(bits & np.iinfo(values.dtype).max) != 0
+
+
+def has_weight(role: Role, values: Array) -> Array:
+    """Tell which values of an error or a weight belong to pixels that can be used."""
     if role in (Role.DEVIATION, Role.VARIANCE):
         # An error of 0 is one that was never filled in.
-        return ~((values >= 0) & (values < _AS_GOOD_AS_INFINITE))
-    return ~(values > 0)
+        return (values >= 0) & (values < _AS_GOOD_AS_INFINITE)
+    return values > 0
 
 
 def _notes(

@@ -13,11 +13,11 @@ from astropy.io import fits
 from .._api.conventions import Role
 from .._api.record import Cards
 from .._arrays import Array
-from . import disk, labels, tiles
+from . import disk, labels, rubin, tiles
 from .hdu import BLOCK, CARD, Hdu
 from .layout import Image
 from .plane import as_frames, stored_shape
-from .reading import Exposure
+from .reading import Exposure, has_weight
 
 FORMAT = 2
 # A cube's header has the sums of these, and of the other cards its frames' middle values.
@@ -75,12 +75,15 @@ def _put(exposure: Exposure, where: tuple[int, Array, Array], repair: Repair) ->
         if plane.shape != image.science.shape:
             continue
         if role is Role.MASK:
-            bits = labels.mask_bits(plane.hdu, exposure.header, repaired=bool(repair.replacements))
-            plane.set_flags(where, bits[1])
+            flags = labels.flags_of(plane.hdu, exposure.header)
+            plane.set_flags(
+                where, flags.hit if repair.replacements else flags.unrepaired or flags.hit
+            )
         elif isinstance(role.value, int) and repair.replacements:
-            # An edit may fill a pixel that is unusable, and it must not gain weight by that.
-            bad = exposure.request.frame.mask
-            usable = np.s_[:] if bad is None else ~bad[repair.y, repair.x]
+            # A pixel that was unusable may be filled, and it must not gain weight by that.
+            usable = has_weight(role, plane.values(where))
+            if (bad := exposure.request.frame.mask) is not None:
+                usable &= ~bad[repair.y, repair.x]
             errors = repair.replacements[1][usable] ** float(role.value)
             plane.put((where[0], where[1][usable], where[2][usable]), errors)
 
@@ -150,4 +153,6 @@ def save(
             mask.set(key, *card)
     if hdus[0].get("EXTEND") is not True:
         hdus[0].set("EXTEND", True, place=3 + len(hdus[0].axes()))
+    if rubin.is_indexed(hdus[0]):
+        rubin.renew_offsets(hdus)
     disk.write(target, contents)
