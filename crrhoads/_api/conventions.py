@@ -13,8 +13,8 @@ Sources, by the tags used below:
 [DESI]     desispec 0.70: maskbits.py, preproc.py, io/image.py; desidatamodel: preproc
 [Euro3D]   mpdaf: the Euro3D flags
 [Gemini]   DRAGONS: DQ definitions
-[HST]      hstcal: wf3dq.h; drizzlepac 3.11: astrodrizzle.cfg
-[JWST]     stdatamodels 6.1: dqflags.py, core.schema.yaml
+[HST]      hstcal: wf3dq.h; drizzlepac 3.11: astrodrizzle.cfg; wfc3tools: sampinfo
+[JWST]     stdatamodels 6.1: dqflags.py, and the core, ramp and level1b schemas
 [Kepler]   lightkurve 2.6: targetpixelfile.py
 [Lick]     lick_archive: the Nickel metadata reader
 [PypeIt]   pypeit 2.0: spectrographs/, spec2dobj.py, images/
@@ -73,7 +73,8 @@ _LAMP_WORD = (
     r"(DOME|SKY|TWI(LIGHT)?|EVENING|MORNING|INT(ERNAL)?|MASTER|PIXEL|SLIT|QUARTZ|HALOGEN|LAMPS?"
     r"|FIELD|BAND|RED|BLUE|ON|OFF|(HE|NE|AR|HG|CD|KR|XE|TH|FE|CU|ZN){1,6}|[UBVRIGZYJHK]'?)"
 )
-_LAMP_NAME = rf"({_LAMP_WORD}[ _-]?){{0,4}}(%s)([ _-]?({_LAMP_WORD}|\d[\d.]*+(S|SEC)?)){{0,4}}"
+_COUNT = r"\d[\d.]*+(S|SEC)?"
+_LAMP_NAME = rf"({_LAMP_WORD}[ _-]?){{0,4}}(%s){_LAMP_WORD}?([ _-]{_LAMP_WORD}|[ _-]?{_COUNT})*"
 LAMP_NAMES = {
     "flat": _LAMP_NAME % "FLATS?" + "|TWILIGHT",
     "arc": _LAMP_NAME % "ARCS?|THAR|FEAR|(COMP|COMPARISON)[ _-]?LAMP" + "|COMP",
@@ -105,6 +106,10 @@ IMAGED = {
 UNDISPERSED = {_DISPERSERS: ".*(MIRROR|OPEN|CLEAR|NONE|IMAG).*"}  # [PypeIt]
 # The third axis of a cube that was resampled from spectra, and is not a stack of frames.
 SPECTRAL_CUBE = {"CTYPE3": "(WAVE|AWAV|FREQ|VRAD|VOPT|VELO).*"}
+# The reads of an infrared ramp. HST gives each an extension and a number [HST], and JWST puts
+# them along the third of four axes [JWST]. The products to clean are the fitted slopes.
+READ_NUMBER_KEY = "SAMPNUM"
+RAMP_MODELS = {"DATAMODL": "(SUPERSTRIPE)?RAMPMODEL|LEVEL1BMODEL"}
 
 # Which exposures are repeats of each other. Cards are those that [PypeIt] configures by, or [seen].
 

@@ -20,13 +20,13 @@ class _Map:
     """One image of a mask, at a bit a pixel, since it is sent with every task."""
 
     number: int
-    label: tuple[str, Any]
+    label: tuple[str, int | str]
     shape: tuple[int, ...]
     digest: str
     bits: bytes = field(repr=False)
 
     @classmethod
-    def of(cls, values: Array, number: int = 0, label: tuple[str, Any] = ("", 1)) -> Self:
+    def of(cls, values: Array, number: int = 0, label: tuple[str, int | str] = ("", 1)) -> Self:
         bits = np.packbits(values != 0).tobytes()
         return cls(number, label, values.shape, hashlib.sha256(bits).hexdigest(), bits)
 

@@ -12,10 +12,10 @@ from astropy.wcs import WCS
 
 from .._api.detection import as_detection
 from .._detect.outcome import Outcome
+from .astrometry import pixel_size, quietly
 from .drafts import atomically
-from .edits import scope_tag
+from .footprints import scope_tag
 from .reading import Exposure
-from .sky import pixel_size, quietly
 from .writing import FORMAT
 
 _COLOURS = {"hit": "red", "hot": "magenta", "added": "cyan", "doubtful": "yellow"}

@@ -1,157 +1,236 @@
 """
-Reading a DS9 region file, strictly.
+Reading a DS9 region file, as DS9's reference manual defines it.
 
 The regions package gives each shape its geometry. It is shown one at a time, because it skips
-what it cannot read and has no physical coordinates, and an edit must not be lost unnoticed.
+what it cannot read, and knows neither physical coordinates nor mixed units.
 """
 
+import codecs
+import hashlib
+import math
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
 
-import numpy as np
-from astropy.wcs import WCS
+from .astrometry import quietly
 
-from .._arrays import Array
-from .hdu import Hdu
-from .sky import pixel_size, quietly
+if TYPE_CHECKING:
+    from regions import Region
 
-_PIXEL_SYSTEMS = ("image", "physical")
-_SYSTEMS = (*_PIXEL_SYSTEMS, "icrs", "fk5", "j2000", "fk4", "b1950", "galactic", "ecliptic")
+PIXEL_SYSTEMS = ("image", "physical", "detector", "amplifier")
+# The sky coordinates of the image itself, whichever they are.
+OWN_SKY = "wcs"
+_SKY_SYSTEMS = ("icrs", "fk5", "j2000", "fk4", "b1950", "galactic", "ecliptic", OWN_SKY)
+# The letters that mark a number as pixels of one system, whichever system is in force.
+_PIXEL_UNITS = {"i": "image", "p": "physical"}
+_DEGREES = {"d": 1, "'": 1 / 60, '"': 1 / 3600, "r": math.degrees(1)}
 _SHAPES = ("circle", "ellipse", "box", "polygon", "annulus", "line", "point")
+# These only annotate an image. DS9 writes them, and the next two, after a "#".
+_NOTES = ("text", "vector", "ruler", "compass", "projection", "segment")
+_NO_COMMENT = re.compile(rf"(?i)#\s*(?=-?({'|'.join(_NOTES)}|composite)\(|tile \d+\s*(;|$))")
+_TEXT = r"""\{[^}]*\}|(?<==)\s*"[^"]*"|(?<==)\s*'[^']*'"""
 _STATEMENT = re.compile(
-    r"(?P<sign>[+-]?)\s*(?P<word>[a-z]\w*)\s*(\((?P<inner>[^()#]*)\)|(?P<bare>[^()#|]*))"
-    r"[\s|]*(#(?P<properties>.*))?",
+    r"(?P<sign>[+-]?)\s*([a-z]+\s+(?=point\b))?(?P<word>[a-z]\w*)\s*"
+    r"(\((?P<inner>[^()#]*)\)|(?P<bare>[^()#|]*))[\s|]*(#(?P<properties>.*))?",
     re.IGNORECASE,
 )
-_TEXT = r"""\{[^}]*\}|"[^"]*"|'[^']*'"""
-# A line is sampled this often, so as to skip no pixel. [per pixel]
-_LINE_SAMPLES = 4
+_NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?"
+_SCOPE = re.compile(r"HDU *(\d+)(?:,? *frame *(\d+))?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Shape:
     """One region of a file."""
 
-    line: int
-    # Its coordinate system and geometry, without the properties that only style it.
-    text: str
-    excluded: bool
-    tags: tuple[str, ...]
-    region: Any = field(repr=False)
+    line: int = 0
+    word: str = ""
+    # The coordinates of its positions. DS9 takes physical ones until it is told otherwise.
+    system: str = "physical"
+    positions: tuple[str, ...] = ()
+    # Each is a number and its unit, which is a system of pixels or else "degree".
+    sizes: tuple[tuple[float, str], ...] = ()
+    angle: tuple[str, ...] = ()
+    excluded: bool = False
+    tags: tuple[str, ...] = ()
+    # Which of a mosaic's images its pixels are those of, counted from 1.
+    tile: int | None = None
 
     @property
     def on_sky(self) -> bool:
-        """Whether it takes a WCS to place it."""
-        return not self.text.startswith(_PIXEL_SYSTEMS)
+        """Whether its position is on the sky."""
+        return self.system not in PIXEL_SYSTEMS
 
-    def pixels(self, hdu: Hdu, shape: tuple[int, ...], wcs: WCS | None) -> Array:
-        """Return the flat indices of an image's pixels whose centres are inside."""
-        region = _in_pixels(self.region, wcs) if self.on_sky else self.region
-        if region is None:
-            return np.zeros(0, np.intp)
-        scale, shift = np.ones(2), np.zeros(2)
-        if self.text.startswith("physical"):
-            # IRAF's image = LTM physical + LTV, for coordinates that are here counted from 0.
-            scale = np.array([float(hdu.get(f"LTM{n}_{n}") or 1) for n in (1, 2)])
-            shift = np.array([float(hdu.get(f"LTV{n}") or 0) for n in (1, 2)]) + scale - 1
-        x, y = _covered(region, scale, shift, np.array(shape[::-1]))
-        inside = (x >= 0) & (x < shape[1]) & (y >= 0) & (y < shape[0])
-        return np.unique(y[inside].astype(np.intp) * shape[1] + x[inside].astype(np.intp))
+    @property
+    def needs_wcs(self) -> bool:
+        """Whether it takes a WCS to place it."""
+        return self.on_sky or any(unit == "degree" for _, unit in self.sizes)
+
+    @property
+    def scopes(self) -> list[tuple[int, int | None]]:
+        """The HDUs, and any frames of them, that its tags confine it to."""
+        matches = filter(None, map(_SCOPE.fullmatch, self.tags))
+        return [(int(match[1]), int(match[2]) if match[2] else None) for match in matches]
+
+    def region(self, lengths: Mapping[str, float], own_sky: str = "icrs") -> "Region":
+        """Return its geometry in its own system, given the length of each unit in image pixels."""
+        from regions import Regions
+
+        own = lengths["degree" if self.on_sky else self.system]
+        sizes = (f"{size * lengths[unit] / own:.12g}" for size, unit in self.sizes)
+        system = own_sky if self.system == OWN_SKY else self.system if self.on_sky else "image"
+        text = f"{system}\n{self.word}({','.join([*self.positions, *sizes, *self.angle])})"
+        try:
+            with quietly():
+                (region,) = Regions.parse(text, format="ds9")
+        except Exception:  # Each shape fails in its own way.
+            raise ValueError(f"is no {self.word} in {self.system} coordinates") from None
+        return region
+
+
+@dataclass(frozen=True)
+class RegionFile:
+    """The regions of a file, and the numbers of its lines that only annotate."""
+
+    path: Path
+    shapes: tuple[Shape, ...] = ()
+    annotations: tuple[int, ...] = ()
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        """Read a file, if it is there, or raise ValueError with the number of a bad line."""
+        try:
+            found = list(_parse(read_text(path)))
+        except (ValueError, OSError) as error:
+            raise ValueError(f"the regions {path} cannot be read: {error}") from None
+        shapes = tuple(shape for shape in found if shape.word in _SHAPES)
+        return cls(path, shapes, tuple(shape.line for shape in found if shape.word in _NOTES))
+
+    @property
+    def digest(self) -> str:
+        """A digest of all that can change an output, which is empty if there are no regions."""
+        decisive = sorted({repr((replace(s, line=0, tags=()), s.scopes)) for s in self.shapes})
+        return hashlib.sha256(repr(decisive).encode()).hexdigest()[:32] if decisive else ""
 
 
 def require_regions() -> None:
     """Fail early, and helpfully, if region files cannot be read."""
     if find_spec("regions") is None:
-        raise ImportError("Edits need the regions package; install it with: pip install regions")
+        raise ImportError("DS9 files need the regions package; install it: pip install regions")
 
 
-def parse(text: str) -> Iterator[Shape]:
-    """Yield the regions of a file, or raise ValueError with the number of a bad line."""
-    # That is what DS9 takes until it is told otherwise.
-    system, excluding = "physical", False
+def read_text(path: Path) -> str:
+    """Return a region file's text, which is empty if there is no file. Odd bytes are kept."""
+    if not path.exists() and not path.is_symlink():
+        return ""
+    raw = path.read_bytes()
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return raw.decode("utf-16", "replace") if wide else raw.decode("utf-8-sig", "surrogateescape")
+
+
+def _statements(text: str) -> Iterator[tuple[int, str]]:
+    """Yield each statement that is not a comment, with the number of its line."""
     for number, line in enumerate(text.splitlines(), 1):
-        for statement in map(str.strip, re.findall(r"(?:\{[^}]*\}|[^;])+", line)):
-            lowered = statement.lower()
-            if lowered.startswith("#"):
+        for statement in map(str.strip, re.findall(rf"(?:{_TEXT}|[^;])+", line)):
+            if hidden := _NO_COMMENT.match(statement):
+                statement = statement[hidden.end() :]
+            elif statement.startswith("#"):
                 break
-            if lowered.startswith("global"):
-                excluding = _excludes(lowered, excluding)
-            elif lowered.partition("#")[0].strip() in _SYSTEMS:
-                system = lowered.partition("#")[0].strip()
-            elif lowered and not re.match(r"text\b", lowered):
-                try:
-                    yield from _shapes(number, statement, system, excluding)
-                except ValueError as error:
-                    raise ValueError(f"line {number}, {statement[:40]!r}, {error}") from None
+            if statement:
+                yield number, statement
+
+
+def _parse(text: str) -> Iterator[Shape]:
+    # What the statements so far have said of the next shape, and of the members of a composite.
+    usual, composite_excluded = Shape(), False
+    for number, statement in _statements(text):
+        command = statement.partition("#")[0].strip().lower()
+        if command.startswith("global") and not re.search(r"\bwcs\s*=\s*wcs\w", command):
+            usual = replace(usual, excluded=_excludes(statement, usual.excluded))
+        elif command in PIXEL_SYSTEMS + _SKY_SYSTEMS:
+            usual = usual if command == OWN_SKY and usual.on_sky else replace(usual, system=command)
+        elif tile := re.fullmatch(r"tile\s+(\d+)", command):
+            usual = replace(usual, tile=int(tile[1]))
+        elif re.match(r"[+-]?composite\b", command):
+            composite_excluded = command[0] == "-" or _excludes(statement, False)
+        elif (word := re.split(r"[\s(]", command.lstrip("+-"))[0]) in _NOTES:
+            yield Shape(number, word)
+        else:
+            excluded = usual.excluded or composite_excluded
+            try:
+                yield _shape(statement, replace(usual, line=number, excluded=excluded))
+            except ValueError as error:
+                raise ValueError(f"line {number}, {statement[:40]!r}, {error}") from None
+        composite_excluded &= "||" in command
 
 
 def _excludes(properties: str, default: bool) -> bool:
     stated = re.search(r"\binclude\s*=\s*(\w+)", re.sub(_TEXT, "", properties.lower()))
-    return stated[1] in ("0", "false") if stated else default
+    return stated[1] in ("0", "false", "no", "off") if stated else default
 
 
-def _shapes(number: int, statement: str, system: str, excluding: bool) -> Iterator[Shape]:
-    from regions import Regions
-
+def _shape(statement: str, usual: Shape) -> Shape:
     match = _STATEMENT.fullmatch(statement)
     if not match or (word := match["word"].lower()) not in _SHAPES:
-        raise ValueError(f"is none of {', '.join(_SHAPES + _SYSTEMS)}")
-    numbers = (match["inner"] or match["bare"] or "").replace(",", " ").split()
-    # The angle may be left out.
-    numbers += ["0"] * (word in ("box", "ellipse") and len(numbers) == 4)
-    geometry, properties = f"{word}({','.join(numbers)})", match["properties"] or ""
-    counts = {"point": [2], "circle": [3], "line": [4], "polygon": range(6, len(numbers) + 1, 2)}
-    if len(numbers) not in counts.get(word, [len(numbers)]) or re.search("(?i)nan|inf", geometry):
+        known = ", ".join(_SHAPES + PIXEL_SYSTEMS + _SKY_SYSTEMS)
+        raise ValueError(f"is none of those that can be used: {known}")
+    # The number of rings in an annulus does not change its area.
+    numbers = re.sub(
+        r"\bn\s*=\s*\d+|,", " ", (match["inner"] or match["bare"] or "").lower()
+    ).split()
+    count = {"polygon": max(len(numbers) // 2 * 2, 6), "line": 4}.get(word, 2)
+    positions, sizes, angle = numbers[:count], numbers[count:], []
+    each = {"circle": 1, "annulus": 1, "ellipse": 2, "box": 2}.get(word, 0)
+    if each == 2:
+        angle = [sizes.pop() if len(sizes) % 2 else "0"]
+    outlines = len(sizes) // each if each else 1 + len(sizes)
+    allowed = outlines > 1 if word == "annulus" else outlines > 0 if each == 2 else outlines == 1
+    if len(positions) < count or not allowed or re.search("nan|inf", "".join(numbers)):
         raise ValueError(f"has not the numbers that a {word} takes")
-    try:
-        with quietly():
-            known = "image" if system == "physical" else system
-            regions = list(Regions.parse(f"{known}\n{geometry}", format="ds9"))
-    except Exception:  # Each shape fails in its own way.
-        regions = []
-    if not regions:
-        raise ValueError(f"is no {word} in {system} coordinates")
-    tags = tuple(tag[1:-1].strip() for tag in re.findall(rf"\btag\s*=\s*({_TEXT})", properties))
-    excluded = match["sign"] == "-" or _excludes(properties, excluding)
-    for region in regions:
-        yield Shape(number, f"{system};{geometry}", excluded, tags, region)
+    lengths = [_size(text, usual) for text in sizes]
+    if outlines > 1:
+        inner, outer = lengths[:each], lengths[-each:]
+        lengths = inner + outer if all(size for size, _ in inner) else outer
+    system = _system_of(positions, usual)
+    if angle and usual.on_sky and system in PIXEL_SYSTEMS:
+        raise ValueError("has its position in pixels and its angle on the sky")
+    properties = match["properties"] or ""
+    tags = re.findall(rf"\btag\s*=\s*({_TEXT})", properties)
+    shape = replace(
+        usual,
+        word="circle" if len(lengths) == 1 else word,
+        system=system,
+        positions=tuple(text.rstrip("ip") for text in positions),
+        sizes=tuple(lengths),
+        angle=tuple(angle),
+        excluded=match["sign"] == "-" or _excludes(properties, usual.excluded),
+        tags=tuple(tag.strip()[1:-1].strip() for tag in tags),
+    )
+    # How its units compare is known only with an image, so mixed ones are checked there.
+    if len({unit for _, unit in lengths}) < 2:
+        shape.region(dict.fromkeys([*PIXEL_SYSTEMS, "degree"], 1))
+    return shape
 
 
-def _anchor(region: Any) -> Any:
-    """Return a position that belongs to a region."""
-    if hasattr(region, "vertices"):
-        return region.vertices[0]
-    return region.start if hasattr(region, "start") else region.center
+def _system_of(positions: list[str], usual: Shape) -> str:
+    """Return the coordinates that some positions are in, by their units or else as is usual."""
+    celestial = usual.system if usual.on_sky else OWN_SKY
+    systems = {
+        usual.system if re.fullmatch(_NUMBER, text) else _PIXEL_UNITS.get(text[-1], celestial)
+        for text in positions
+    }
+    if len(systems) > 1:
+        raise ValueError("has positions in different coordinates")
+    return systems.pop()
 
 
-def _in_pixels(region: Any, wcs: WCS | None) -> Any:
-    if wcs is None:
-        return None
-    with quietly():
-        # Far from the image a distortion has no inverse, and may seem to put a region anywhere.
-        there = _anchor(region)
-        back = wcs.pixel_to_world(*wcs.world_to_pixel(there))
-        return region.to_pixel(wcs) if back.separation(there).deg < pixel_size(wcs) else None
-
-
-def _covered(region: Any, scale: Array, shift: Array, size: Array) -> Array:
-    """Return the columns and rows in a region, at ``scale`` times its coordinates and ``shift``."""
-    from regions import PixCoord
-
-    if hasattr(region, "start"):
-        ends = np.array([region.start.xy, region.end.xy]) * scale + shift
-        length = min(np.ptp(ends, axis=0).max(), size.sum())
-        return np.rint(np.linspace(ends[0], ends[1], int(_LINE_SAMPLES * length) + 2)).T
-    box = region.bounding_box
-    corners = np.array([[box.ixmin - 1, box.iymin - 1], [box.ixmax, box.iymax]], float)
-    low, high = np.sort(corners * scale + shift, axis=0).clip(0, size - 1).round().astype(int)
-    x, y = np.arange(low[0], high[0] + 1), np.arange(low[1], high[1] + 1)
-    grid = np.meshgrid((x - shift[0]) / scale[0], (y - shift[1]) / scale[1])
-    rows, columns = np.nonzero(region.contains(PixCoord(*grid)))
-    if len(rows) or max(box.shape) > 2:
-        return np.array([x[columns], y[rows]])
-    # A point, or a region that lies between the centres, means the pixel that it is in.
-    return np.rint(np.array(_anchor(region).xy) * scale + shift)[:, None]
+def _size(text: str, usual: Shape) -> tuple[float, str]:
+    """Return a size and its unit."""
+    if not (match := re.fullmatch(rf"""(?P<size>{_NUMBER})(?P<unit>[ipdr'"]?)""", text)):
+        raise ValueError(f"has {text} for a size")
+    size, unit = float(match["size"]), match["unit"] or "d" * usual.on_sky
+    if unit in _DEGREES:
+        return size * _DEGREES[unit], "degree"
+    return size, _PIXEL_UNITS.get(unit, usual.system)

@@ -9,7 +9,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from .._joint.run import NEIGHBOURS, neighbourhood
 from .job import Job
-from .likeness import Likeness, likenesses
+from .observation import Observation, observations
 from .plan import Task
 from .settings import Settings
 from .summary import printable
@@ -26,7 +26,7 @@ class Entry:
 
     digest: str
     size: int
-    images: list[Likeness]
+    images: list[Observation]
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def examine(task: Task, settings: Settings) -> Entry | Exception:
     try:
         job = Job.open(task, settings)
         size = sum(max(len(hdu.data), hdu.unpacked_size()) for hdu in job.contents.hdus)
-        return Entry(job.digest, size, likenesses(job))
+        return Entry(job.digest, size, observations(job))
     except Exception as error:  # It is met again, and told, when the file is cleaned.
         return error
 
@@ -93,7 +93,7 @@ def group(tasks: Sequence[Task], entries: dict[int, Entry], max_bytes: float) ->
     return Grouping(_units(tasks, entries, groups, max_bytes), named, report)
 
 
-def _in_order(keys: list[tuple[int, int]], images: dict[tuple[int, int], Likeness]) -> Members:
+def _in_order(keys: list[tuple[int, int]], images: dict[tuple[int, int], Observation]) -> Members:
     """Sort a series by time if every header gives it, and otherwise leave it in order of name."""
     timed = all(images[key].start for key in keys)
     return tuple(sorted(keys, key=lambda key: images[key].start) if timed else keys)

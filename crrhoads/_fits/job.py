@@ -17,16 +17,23 @@ from .._detect.repair import replacements
 from .._detect.run import run
 from .._plots import pictures
 from . import catalog, disk, edits, reading, resume, writing
+from .astrometry import celestial_wcs
 from .drafts import atomically
-from .edits import Edits, Placed
+from .ds9 import RegionFile
+from .edits import Changes
+from .footprints import Placed, place, protection, scope_tag
 from .hdu import Hdu
 from .layout import Image, find_images
 from .plan import Task
 from .reading import Exposure, exposures
 from .settings import Settings
-from .sky import celestial_wcs
 from .summary import Row, printable
 from .writing import Repair
+
+_NOTHING_SEARCHED = (
+    "nothing could be searched: the pixels are too few, have no noise, or are all masked, NaN, "
+    "saturated or without weight"
+)
 
 
 def search(exposure: Exposure) -> Outcome:
@@ -47,6 +54,8 @@ class Job:
     company: str = ""
     _masks: dict[int, Hdu] = field(default_factory=dict)
     _listings: dict[tuple[int, int], catalog.Listing] = field(default_factory=dict)
+    # Whether any frame so far could be searched.
+    _searched: bool = False
 
     @classmethod
     def open(cls, task: Task, settings: Settings) -> Self:
@@ -64,16 +73,16 @@ class Job:
         return self._layout[0]
 
     @cached_property
-    def edits(self) -> Edits:
+    def edits(self) -> RegionFile:
         """The user's corrections, which may be none."""
         if self.settings.edits is None:
-            return Edits(Path(), (), self.contents)
-        return Edits.read(self.settings.edits / (self.task.name + edits.SUFFIX), self.contents)
+            return RegionFile(Path())
+        return RegionFile.read(self.settings.edits / (self.task.name + edits.SUFFIX))
 
     @cached_property
     def placed(self) -> Placed:
         """The pixels of those corrections."""
-        return self.edits.place(self.images)
+        return place(self.edits, self.contents, self.images)
 
     def _stamp(self) -> Cards:
         return resume.stamp(self.digest, self.settings, self.edits.digest, self.company)
@@ -103,10 +112,14 @@ class Job:
     def finish(self, find: Callable[[Exposure], Outcome] = search) -> list[Row]:
         """Clean the images that are left, and write the output."""
         notes = [*self.contents.doubts(), *self._layout[1], *self.placed.notes]
+        if self.settings.protect:
+            notes += protection(self.settings.protect, self.contents, self.images).notes
         for image in self.images:
             if image.number not in self._masks:
                 frames = exposures(self.contents, image, self.settings)
                 self.repair(image, ((exposure, find(exposure)) for exposure in frames))
+        if not self._searched:
+            raise ValueError(_NOTHING_SEARCHED)
         masks = [self._masks[image.number] for image in self.images]
         writing.add_warnings(masks[0], notes)
         if self._listings:
@@ -116,7 +129,9 @@ class Job:
 
     def _as_repair(self, exposure: Exposure, found: Outcome) -> Repair:
         options = exposure.request.options
-        changes = self.placed.changes(exposure.image.number, exposure.index).within(exposure)
+        changes = Changes(*self.placed.indices(exposure.image.number, exposure.index)).within(
+            exposure
+        )
         outcome = edits.corrected(found, changes)
         cards = record.cards(outcome, options)
         if self.edits.digest:
@@ -128,7 +143,14 @@ class Job:
             }
         self._show(exposure, outcome)
         fills = None if options.cleantype == "none" else replacements(outcome, options.cleantype)
-        return Repair(outcome.y, outcome.x, fills, cards, tuple(map(str, cautions(found, options))))
+        warnings = tuple(map(str, cautions(found, options)))
+        if any(
+            s.possible and s.exposure.usable > len(s.exposure.saturated) for s in found.searches
+        ):
+            self._searched = True
+        else:
+            warnings += (f"In this frame {_NOTHING_SEARCHED}.",)
+        return Repair(outcome.y, outcome.x, fills, cards, warnings)
 
     def _show(self, exposure: Exposure, outcome: Outcome) -> None:
         """List and draw a frame if that is asked, or if an earlier run's would go stale."""
@@ -138,7 +160,7 @@ class Job:
             self._listings[image.number, index] = catalog.listing(exposure, outcome, wcs)
         path = _picture_path(target, image.number, index, image.science.shape[0])
         if self.settings.plot or (path.exists() and pictures.has_matplotlib()):
-            title = f"{printable(target.name)} [{edits.scope_tag(image, index)}]: "
+            title = f"{printable(target.name)} [{scope_tag(image, index)}]: "
             with atomically(path) as file:
                 pictures.save(as_detection(exposure.request, outcome), file, title, exposure.origin)
 

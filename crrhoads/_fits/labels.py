@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from typing import Any
 
 from astropy import units as u
 
@@ -24,7 +23,7 @@ def name_of(hdu: Hdu) -> str:
     return "" if name == "COMPRESSED_IMAGE" else name
 
 
-def version_of(hdu: Hdu) -> Any:
+def version_of(hdu: Hdu) -> int | str:
     """Return EXTVER, which by the FITS standard is 1 if it is missing."""
     version = hdu.get("EXTVER")
     return 1 if version is None else version

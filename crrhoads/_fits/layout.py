@@ -10,7 +10,13 @@ from .._api.keywords import Keywords
 from . import texture
 from .hdu import Hdu
 from .labels import name_of, role_of, version_of, words_of
-from .plane import Plane, frames_shape
+from .plane import Plane, frames_shape, stored_shape
+
+# A hit stays in every later read, and a star may pass for one in some reads and not in others.
+_RAMP = (
+    "these are the reads of an infrared ramp, which cannot be cleaned one by one. Clean the "
+    "image that is fitted to them: HST's _flt or _cal file, or JWST's _rate or _cal."
+)
 
 
 @dataclass
@@ -30,6 +36,8 @@ def find_images(hdus: list[Hdu], chosen: Sequence[int | str] = ()) -> tuple[list
     roles = {n: role_of(hdus[n], hdus[0]) for n in planes}
     science, doubts = _sort_out(planes, roles)
     wanted = sorted({n for choice in chosen for n in _choose(planes, choice)}) or science
+    if _is_ramp([planes[n] for n in wanted], hdus):
+        raise ValueError(_RAMP)
     if not wanted:
         reasons = dict.fromkeys(planes, "it is labelled as another kind of plane") | doubts
         listed = " ".join(_left_alone(planes, reasons))
@@ -45,6 +53,15 @@ def find_images(hdus: list[Hdu], chosen: Sequence[int | str] = ()) -> tuple[list
             images[owner].planes.append((role, planes[number]))
     notes = [*_left_alone(planes, doubts), "If any is science, choose it with ext (--ext)."]
     return [images[n] for n in wanted], notes if doubts and not chosen else []
+
+
+def _is_ramp(wanted: list[Plane], hdus: list[Hdu]) -> bool:
+    """Tell whether a file's headers say that some of its images are the reads of a ramp."""
+    key, primary = conventions.READ_NUMBER_KEY, Keywords(hdus[0])
+    reads = {hdu[key] for hdu in hdus if key in hdu and name_of(hdu) == "SCI"}
+    axes = [stored_shape(plane.hdu) for plane in wanted]
+    grouped = any(len(shape) == 4 and shape[1] == primary.number("NGROUPS") for shape in axes)
+    return len(reads) > 1 or grouped or primary.say(conventions.RAMP_MODELS)
 
 
 def _left_alone(planes: dict[int, Plane], reasons: dict[int, str]) -> Iterator[str]:
@@ -64,6 +81,8 @@ def _sort_out(
             continue
         if plane.shape[0] > 1 and Keywords(plane.hdu).say(conventions.SPECTRAL_CUBE):
             doubts[number] = "it is a cube resampled from spectra"
+        elif texture.accumulates(plane):
+            doubts[number] = "it seems to be an infrared ramp, whose fitted image should be cleaned"
         elif texture.holds_flags(plane):
             doubts[number] = "it holds flags"
     labelled = [n for n in planes if roles[n] is Role.SCIENCE and n not in doubts]

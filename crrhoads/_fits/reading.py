@@ -2,19 +2,20 @@
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
-from .._api.camera import parse_camera
 from .._api.conventions import Role
-from .._api.frametype import frame_type, implied_kind
+from .._api.frametype import frame_type
+from .._api.header import interpret
 from .._api.request import Request
 from .._arrays import Array
 from .._measure.frame import Frame
 from . import labels, texture
 from .disk import FitsFile
+from .footprints import protection
 from .hdu import Hdu
 from .layout import Image
 from .settings import Settings
@@ -63,15 +64,16 @@ def exposures(contents: FitsFile, image: Image, settings: Settings) -> Iterator[
     header = labels.inherited(hdu, primary)
     region = labels.exposed_region(hdu, primary, image.science.shape[1:])
     unit, what = labels.unit_of(header), frame_type(header)
-    options = replace(settings.options, kind=settings.options.kind or implied_kind(header))
     given = [settings.bad_pixels.within(region, hdu, image.number)] if settings.bad_pixels else []
+    placed = settings.protect and protection(settings.protect, contents, [image])
     for index in range(image.science.shape[0]):
         data = image.science.values((index, *region))
         bad = given + ([_unusable(image, header, index, region)] if image.planes else [])
-        frame = Frame(data, reduce(np.logical_or, bad) if bad else None)
-        camera = parse_camera(unit, header, data=data, **settings.camera)[0]
-        request = Request(frame, camera, options, unit, None)
-        notes = tuple(_notes(image, index, region, request, what))
+        protected = placed.mask(image, index)[region] if placed else None
+        frame = Frame(data, reduce(np.logical_or, bad) if bad else None, protected=protected)
+        own = interpret(header, frame, unit, settings.options, **settings.camera)
+        request = Request(frame, own.camera, own.options, unit, None)
+        notes = (*own.doubts, *_notes(image, index, region, request, what))
         yield Exposure(image, index, header, region, request, what, notes)
 
 

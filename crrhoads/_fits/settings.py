@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy import units as u
 
 from .. import _checks as checks
 from .._api import record
@@ -17,6 +18,7 @@ from .._detect.options import Options
 from .._plots import pictures
 from . import ds9
 from .badpixels import BadPixels
+from .ds9 import RegionFile
 
 
 @dataclass(frozen=True)
@@ -25,9 +27,11 @@ class Settings:
 
     options: Options
     # The gain, read noise and saturation level as given; what they mean depends on each file.
-    camera: dict[str, Any]
+    camera: dict[str, float | u.Quantity | None]
     extensions: tuple[str, ...] = ()
     bad_pixels: BadPixels | None = None
+    # The regions in which nothing is flagged, in any image.
+    protect: RegionFile | None = None
     joint: bool = False
     # The directory of region files.
     edits: Path | None = None
@@ -40,7 +44,7 @@ class Settings:
         """Return a digest of all that can change the output, apart from each file's own edits."""
         camera = sorted((key, str(value)) for key, value in self.camera.items())
         options = replace(self.options, workers=1)
-        files = self.extensions, self.bad_pixels, self.joint
+        files = self.extensions, self.bad_pixels, self.joint, self.protect and self.protect.digest
         decisive = repr((record.VERSION, options, camera, *files))
         return hashlib.sha256(decisive.encode()).hexdigest()[:32]
 
@@ -50,6 +54,7 @@ def parse_settings(
     *,
     ext: Any = None,
     mask: Any = None,
+    protect: Any = None,
     joint: bool = False,
     transients: bool = True,
     edits: Any = None,
@@ -83,6 +88,7 @@ def parse_settings(
         camera={key: _plain(value) for key, value in camera.items()},
         extensions=_extensions(ext),
         bad_pixels=bad_pixels,
+        protect=None if protect is None else _protected(protect),
         joint=bool(joint),
         edits=None if edits is None else Path(edits).expanduser().absolute(),
         overwrite=overwrite,
@@ -90,6 +96,21 @@ def parse_settings(
         catalog=catalog,
         max_bytes=max_bytes,
     )
+
+
+def _protected(path: Any) -> RegionFile:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError("protect must be the path of a DS9 region file.")
+    ds9.require_regions()
+    if not (path := Path(path).expanduser()).exists():
+        raise ValueError(f"The regions to protect, {path}, do not exist.")
+    regions = RegionFile.read(path)
+    if all(shape.excluded for shape in regions.shapes):
+        raise ValueError(
+            f"{path} has no region to protect. One that is excluded, as by a minus sign, only "
+            "cuts a hole in the others."
+        )
+    return regions
 
 
 def _plain(value: Any) -> Any:

@@ -20,6 +20,11 @@ _SAME_STEPS = 0.98
 _STAR_SIDE = 3
 _STAR_SIGMA = 5
 _SIGMA_PER_MAD = 1.4826
+# A ramp is judged by this share of its pixels, the brightest. Their light grows by the same
+# step at each read, to within this factor, even if some of them saturate.
+_BRIGHTEST, _EVEN_STEPS = 0.005, 3
+# Two frames could be a short exposure and a long one, and three the colours of one picture.
+_LEAST_READS = 4
 
 
 def sample(plane: Plane) -> Array:
@@ -72,6 +77,28 @@ def _unflagged(values: Array) -> float | None:
     # Noise, however slight, falls on both sides of its level.
     scattered = np.any(values == middle - 1) and np.any(values == middle + 1)
     return None if scattered or np.mean(values == middle) < 0.5 else middle
+
+
+def accumulates(plane: Plane) -> bool:
+    """Tell whether a cube's sources grow steadily from next to nothing, as in a ramp's reads."""
+    if plane.shape[0] < _LEAST_READS:
+        return False
+    skies = np.median(np.nan_to_num(plane.values(np.s_[:, :: plane.shape[1] // 4 + 1])), (1, 2))
+
+    def light(chosen_in: int) -> Array:
+        frame = np.nan_to_num(plane.values(chosen_in), nan=-np.inf)
+        count = int(_BRIGHTEST * frame.size) + 1
+        y, x = np.divmod(np.argpartition(frame, -count, axis=None)[-count:], frame.shape[1])
+        return np.nan_to_num(plane.values(np.s_[:, y, x]) - skies[:, None]).mean(1, float)
+
+    with np.errstate(all="ignore"):
+        last = light(-1)
+        steps = np.diff(last)
+        if not (steps.max() < _EVEN_STEPS * steps.min() and last[-1] > 2 * abs(last[0])):
+            return False
+        # A star that drifts brightens some pixels too, but it leaves others.
+        first = light(0)
+    return bool(first[-1] >= first[0])
 
 
 def has_stars(pixels: Array) -> bool:

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from .._detect.outcome import Outcome
 from .._joint.run import Member, run_joint
+from .astrometry import wcs_of
 from .grouping import Members, Unit
 from .job import Job
 from .reading import Exposure, exposures
 from .settings import Settings
-from .sky import wcs_of
 from .summary import Row
 
 

@@ -92,7 +92,7 @@ def _combined(found: list[Cards]) -> Cards:
     def one(key: str) -> Any:
         values = [cards[key][0] for cards in found if key in cards]
         if key in _SUMMED:
-            return round(sum(values), 6)
+            return round(sum(values), 12)
         return (statistics.mode if isinstance(values[0], str) else statistics.median_low)(values)
 
     return {key: (one(key), comment) for key, (_, comment) in found[0].items()}

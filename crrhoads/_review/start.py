@@ -8,8 +8,8 @@ from .._fits.batch import chosen_extension, sort_night
 from .._fits.plan import plan
 from .._fits.settings import parse_settings
 from .._plots import pictures
+from .panels import SIZE
 from .session import Session
-from .view import SIZE
 from .window import Window
 
 if TYPE_CHECKING:
@@ -21,7 +21,16 @@ _NO_WINDOW = (
     "Or else see the hits with 'crrhoads clean --plot --catalog', and correct them with DS9 "
     "regions and --edits."
 )
-_ABOUT_FILES = ("mask", "joint", "transients", "overwrite", "plot", "catalog", "max_gigabytes")
+_ABOUT_FILES = (
+    "mask",
+    "protect",
+    "joint",
+    "transients",
+    "overwrite",
+    "plot",
+    "catalog",
+    "max_gigabytes",
+)
 
 
 def review(

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._arrays import Array
 from .._fits.summary import reason
+from .edited import EditedFrame, Event, disc
+from .panels import View
 from .session import Session
-from .sheet import Event, Sheet, disc
-from .view import View
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -74,8 +74,8 @@ class Window:
         actions: dict[str, Callable[[], str | None]] = {
             "right n": partial(self._step, 1),
             "left": partial(self._step, -1),
-            "a": partial(self._judge, Sheet.paint),
-            "v": partial(self._judge, Sheet.erase),
+            "a": partial(self._judge, EditedFrame.paint),
+            "v": partial(self._judge, EditedFrame.erase),
             "b": lambda: setattr(view, "before", not view.before),
             "p": partial(setattr, self, "_tool", "paint"),
             "e": partial(setattr, self, "_tool", "erase"),
@@ -96,13 +96,13 @@ class Window:
         return {key: action for keys, action in actions.items() for key in keys.split()}
 
     @property
-    def _sheet(self) -> Sheet:
-        return self.session.sheet
+    def _edited(self) -> EditedFrame:
+        return self.session.edited
 
     @property
     def event(self) -> Event | None:
         """The event that the keys act on."""
-        return self._sheet.events[self._at] if self._sheet.events else None
+        return self._edited.events[self._at] if self._edited.events else None
 
     def _do(self, action: Callable[[], str | None]) -> None:
         """Act, and then show the result, with what the action had to say or why it failed."""
@@ -121,16 +121,16 @@ class Window:
     def _describe(self) -> str:
         if (event := self.event) is None:
             return "No hit was found here, and nothing is doubtful."
-        worth, (y, x) = sum(e.doubt > 0 for e in self._sheet.events), self._sheet.exposure.origin
+        worth, (y, x) = sum(e.doubt > 0 for e in self._edited.events), self._edited.exposure.origin
         place = f"{self._at + 1} of {worth} that deserve a look"
         if not event.doubt:
-            place = f"{self._at + 1 - worth} of {len(self._sheet.events) - worth} plain hits"
-        repaired = self._sheet.is_repaired(self._pixels)
+            place = f"{self._at + 1 - worth} of {len(self._edited.events) - worth} plain hits"
+        repaired = self._edited.is_repaired(self._pixels)
         now = "partly " * (not repaired.all()) + "repaired" if repaired.any() else "as it was"
         return f"{place}, at x={event.x + x:.0f}, y={event.y + y:.0f}: {event.text}. Now {now}."
 
     def _start(self) -> str:
-        self.view.open(self._sheet)
+        self.view.open(self._edited)
         self._select(0)
         skipped = [f"Passed over {name}: {why}." for name, why in self.session.problems.items()]
         resumed = ["The unsaved edits of an earlier review are here."] * self.session.unsaved
@@ -139,17 +139,17 @@ class Window:
     def _select(self, at: int) -> None:
         self._at, self._pixels = at, np.zeros(0, np.intp)
         if self.event is not None:
-            self._pixels = self._sheet.pixels_of(self.event)
-            sides = np.ptp(np.divmod(self._pixels, self._sheet.before.shape[1]), axis=1)
+            self._pixels = self._edited.pixels_of(self.event)
+            sides = np.ptp(np.divmod(self._pixels, self._edited.before.shape[1]), axis=1)
             self.view.point_at(self.event, float(np.hypot(*sides)))
 
     def _step(self, step: int) -> str | None:
-        if not 0 <= self._at + step < len(self._sheet.events):
+        if not 0 <= self._at + step < len(self._edited.events):
             return f"There is no {'later' if step > 0 else 'earlier'} event in this image."
         self._select(self._at + step)
         return None
 
-    def _judge(self, edit: Callable[[Sheet, Array], bool]) -> str | None:
+    def _judge(self, edit: Callable[[EditedFrame, Array], bool]) -> str | None:
         """Apply a verdict and stay to show it. One that changes nothing goes on to the next."""
         if self.event is None:
             return None
@@ -160,20 +160,20 @@ class Window:
         return "Press it again to go on." if self._edit(edit, self._pixels) else self._step(1)
 
     def _on_axes(self, y: float, x: float) -> Array:
-        return np.array([y, x]) + self._sheet.exposure.origin
+        return np.array([y, x]) + self._edited.exposure.origin
 
-    def _edit(self, edit: Callable[[Sheet, Array], bool], pixels: Array) -> bool:
-        if changed := edit(self._sheet, pixels):
+    def _edit(self, edit: Callable[[EditedFrame, Array], bool], pixels: Array) -> bool:
+        if changed := edit(self._edited, pixels):
             self.view.before = False
             self.session.record()
-        if edit is Sheet.paint and self._sheet.is_excluded(pixels):
+        if edit is EditedFrame.paint and self._edited.is_excluded(pixels):
             raise ValueError("A region that you wrote in the edits file excludes pixels here.")
         return changed
 
     def _undo(self) -> str | None:
-        if (pixels := self._sheet.undo()) is None:
+        if (pixels := self._edited.undo()) is None:
             return "There is nothing to undo in this image."
-        middle = np.mean(np.divmod(pixels, self._sheet.before.shape[1]), axis=1)
+        middle = np.mean(np.divmod(pixels, self._edited.before.shape[1]), axis=1)
         if not self.view.main.viewLim.contains(*self._on_axes(*middle)[::-1]):
             self.view.look(middle, self.view.height)
         self.session.record()
@@ -266,12 +266,12 @@ class Window:
         self.view.stroke.set_data([], [])
         legs = zip(self._path, self._path[1:], strict=False)
         points = np.concatenate([np.linspace(a, b, int(2 * abs(b - a).max()) + 2) for a, b in legs])
-        pixels = disc(points[:, 0], points[:, 1], _BRUSHES[self._brush], self._sheet.before.shape)
-        self._edit(Sheet.paint if self._tool == "paint" else Sheet.erase, pixels)
+        pixels = disc(points[:, 0], points[:, 1], _BRUSHES[self._brush], self._edited.before.shape)
+        self._edit(EditedFrame.paint if self._tool == "paint" else EditedFrame.erase, pixels)
 
     def _pick(self) -> None:
         y, x = self._path[0]
-        distances = [np.hypot(event.y - y, event.x - x) for event in self._sheet.events]
+        distances = [np.hypot(event.y - y, event.x - x) for event in self._edited.events]
         if min(distances, default=np.inf) < _PICK * self.view.scale:
             self._select(int(np.argmin(distances)))
 

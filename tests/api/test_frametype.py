@@ -27,6 +27,19 @@ CASES = [
     # A lamp has light, and is a spectrum only if it is said to be dispersed.
     ({"OBSTYPE": "OBJECT", "OBJECT": "Dome flat V"}, "flat", None),
     ({"OBSTYPE": "OBJECT", "OBJECT": "Arcturus"}, "object", None),
+    *(({"OBJECT": name}, "flat", None) for name in ("skyflat_r", "V flat 3", "Flat field")),
+    *(({"OBJECT": name}, "arc", None) for name in ("HeNeAr arc 30s", "ThAr", "comp lamp")),
+    *(
+        ({"IMAGETYP": "object", "OBJECT": name}, "object", None)
+        for name in (
+            "Sunburst Arc",
+            "HD 1234 comp",
+            "comp 2",
+            "A370 arc",
+            "Flatiron",
+            "Radcliffe Wave",
+        )
+    ),
     ({"IMAGETYP": "comp"}, "arc", None),
     ({"ESO DPR TYPE": "LAMP,WAVE", "ESO DPR TECH": "ECHELLE,SLIT"}, "arc", "spectrum"),
     ({"ESO DPR TYPE": "FLAT,SKY", "ESO DPR TECH": "IMAGE"}, "flat", "image"),
@@ -39,6 +52,8 @@ CASES = [
     ({"DISPAXIS": 0}, None, None),
     ({"GRATING": "R400+_G5325"}, None, "spectrum"),
     ({"GRATING": "MIRROR", "DISPAXIS": 1}, None, None),
+    ({"DISPERSE": "300GPM"}, None, "spectrum"),
+    ({"ALGRNM": "Open_(Lyot)", "DISPAXIS": 2}, None, None),
     ({"GRATING": -9999}, None, None),
     ({"GRANAME": "400/8500", "GRISNAME": "clear"}, None, None),
     ({"OBSTYPE": "IMAGING", "DISPAXIS": 1}, None, None),

@@ -118,8 +118,9 @@ def test_a_wide_region_is_filled_throughout(tmp_path):
 
 @pytest.mark.parametrize("value", [5, np.nan])
 def test_a_blank_frame_is_not_filled(tmp_path, value):
-    out = edited(tmp_path, ADD, [primary(constant(value)), image(constant(1), "IVAR")])
-    assert (out.images, out.changed(0).sum(), out.changed(1).sum()) == ([0], 0, 0)
+    blank = image(constant(value), "SCI", 1), image(constant(1), "IVAR", 1)
+    out = edited(tmp_path, ADD, [primary(), *blank, image(sky(), "SCI", 2)])
+    assert (out.images, out.changed(1).sum(), out.changed(2).sum()) == ([1, 3], 0, 0)
 
 
 @pytest.mark.parametrize(
@@ -133,7 +134,13 @@ def test_a_blank_frame_is_not_filled(tmp_path, value):
         'image\ncircle(1,2,3")',
         "image\ncircle(1,2,3) circle(4,5,6)",
         "image\npanda(1,2,0,360,4,1,2,1)",
-        "\ndetector\ncircle(1,2,3)",
+        "\nlinear\ncircle(1,2,3)",
+        "\nwcsa;fk5;circle(1,2,3)",
+        "\nglobal wcs=wcsa",
+        "image\ncircle(1i,2p,3)",
+        "image\nannulus(1,2,3)",
+        "image\npolygon(1,2,3,4,5,6,7)",
+        "image\npoint(1,2,3)",
         'fk5\ncircle(150,2,3")',
     ],
 )

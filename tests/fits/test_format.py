@@ -1,8 +1,9 @@
 """
-The output's format, and the earlier one.
+The output's format, as this release and the earlier ones write it.
 
 ``format1/cleaned`` is what ``crrhoads clean night --output-dir cleaned`` of release 0.1.0 made
-of ``format1/night``, a simulated frame with ERR and DQ. Never write it again with a later release.
+of ``format1/night``, a simulated frame with ERR and DQ. ``format2`` is what release 0.2.0 made of
+it, with ``EDITS``. Never write either again with a later release.
 """
 
 import shutil
@@ -21,6 +22,7 @@ from tests.fits.files import clean, complaints, image, needs_fitsverify, primary
 
 OLD = Path(__file__).parent / "format1"
 OUTPUT = OLD / "cleaned" / "frame.fits"
+EDITS = "image\nbox(20,20,3,1,0) # tag={review} tag={HDU 1}\n"
 
 
 def test_format_2(tmp_path):
@@ -56,6 +58,26 @@ def test_a_format_1_output_is_left_alone_and_can_be_cleaned_again(tmp_path):
     again = tmp_path / "new" / OUTPUT.name
     np.testing.assert_array_equal(fits.getdata(again, "CRMASK", 1), fits.getdata(OUTPUT, "CRMASK"))
     assert [fits.getval(again, "CRFORMAT", "CRMASK", n) for n in (1, 2)] == [1, 2]
+
+
+def test_a_format_2_output_opens_whole_and_is_left_alone(tmp_path):
+    old = shutil.copytree(OLD.parent / "format2", tmp_path / "old")
+    (old / "frame.fits.reg").write_text(EDITS)
+    written = (old / OUTPUT.name).read_bytes()
+    contents = disk.read(old / OUTPUT.name, 1e6)
+    assert not list(contents.doubts())
+    (mask,) = resume.masks_of(contents.hdus)
+    assert (mask["CRFORMAT"], mask["CRRHOADS"], mask["CRNADDED"]) == (2, "0.2.0", 3)
+    row, (saved,) = Row.from_mask("frame.fits", mask, "cleaned"), Table.read(old / NAME)
+    assert [getattr(row, name) for name in saved.colnames] == [
+        "" if v is np.ma.masked else v for v in saved
+    ]
+    assert "another version" in clean_files(OLD / "night", old, edits=old)["error"][0]
+    assert (old / OUTPUT.name).read_bytes() == written
+    assert "cleaned before" in clean_files(old / OUTPUT.name, tmp_path / "new")["warnings"][0]
+    # Its edits still mean the same pixels.
+    clean_files(OLD / "night", old, edits=old, overwrite=True)
+    assert fits.getdata(old / OUTPUT.name, "CRMASK")[19, 18:21].all()
 
 
 def test_a_later_format_is_not_misread(tmp_path):

@@ -145,7 +145,7 @@ def test_a_doubtful_plane_is_left_alone_and_takes_no_other(tmp_path, case):
     assert reason in out.said
     assert not out.changed(2).any()
     assert out.changed(3)[HITS].all()
-    assert clean(tmp_path, hdus, ext=2).images == [2]
+    assert clean(tmp_path, hdus, ext=[1, 2]).images == [1, 2]
 
 
 @pytest.mark.parametrize("name", ["READNOISE", "DET01-SKYMODEL", "VAR_POISSON", "SLITMASK"])
@@ -166,7 +166,6 @@ ORDINARY = {
     "quiet bias": np.random.default_rng(0).normal(10, 0.3, SHAPE).round().astype("u1"),
     "saturated flat": np.where(TOP, sky(), 65535).astype("u2"),
     "amid padding": np.where(TOP, sky(), 0).astype("i2"),
-    "blank": flags(0),
 }
 
 

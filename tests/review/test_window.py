@@ -13,8 +13,8 @@ from crrhoads._cli import main
 from crrhoads._detect.hits import Doubts
 from crrhoads._fits import job
 from crrhoads._review import session
+from crrhoads._review.panels import SIZE
 from crrhoads._review.start import open_session
-from crrhoads._review.view import SIZE
 from crrhoads._review.window import Window
 from tests.fits.files import HITS, SIGMA, SKY, constant, image, primary, sky
 
@@ -31,8 +31,8 @@ class User:
         self.canvas.draw_idle = lambda: None
 
     @property
-    def sheet(self):
-        return self.window.session.sheet
+    def edited(self):
+        return self.window.session.edited
 
     @property
     def text(self):
@@ -89,7 +89,7 @@ def test_the_saved_output_is_what_was_seen_and_what_the_edits_give_again(folder,
     mask = fits.getdata(target, "CRMASK")
     assert (mask[9, 13], mask[9, 42], mask[58:66, 18:33].sum()) == (0, 1, 14)
     assert fits.getdata(target)[9, 13] == fits.getdata(source)[9, 13]
-    np.testing.assert_array_equal(fits.getdata(target)[2:, 3:], user.sheet.after)
+    np.testing.assert_array_equal(fits.getdata(target)[2:, 3:], user.edited.after)
     assert replayed(folder).read_bytes() == target.read_bytes()
     assert source.read_bytes() == raw
     assert {path.name for path in target.parent.iterdir()} == {"in.fits", "in.fits.reg"}
@@ -101,18 +101,18 @@ def test_the_doubtful_come_first_and_a_verdict_shows_at_once(folder):
     bright = user.shown(*BLOB)
     assert user.press("a").shown(*BLOB) < bright == user.press("b").shown(*BLOB)
     assert "Now repaired" in user.text
-    assert user.press("u").sheet.marks[BLOB[0] - 2, BLOB[1] - 3] == 0
+    assert user.press("u").edited.marks[BLOB[0] - 2, BLOB[1] - 3] == 0
     assert "UNSAVED" not in user.text
     assert "2 of 2 that deserve a look, at x=86, y=25: hit on a source" in user.press("v").text
     assert f"1 of {HITS.sum()} plain hits" in user.press("a").text
     assert "Now as it was" in user.press("left v").text
-    assert not user.sheet.marks.max() > 2
+    assert not user.edited.marks.max() > 2
 
 
 def test_a_verdict_never_falls_on_an_event_out_of_sight(folder):
     user = User(folder).press("right + + +")
     for _ in range(3):
-        centre = user.view.centre + user.sheet.exposure.origin
+        centre = user.view.centre + user.edited.exposure.origin
         user.drag(centre, centre - [5, 0])
     assert user.view.centre[0] == pytest.approx(STAR[0] - 2 + 15, abs=0.5)
     assert "UNSAVED" not in user.press("v").text
@@ -121,10 +121,10 @@ def test_a_verdict_never_falls_on_an_event_out_of_sight(folder):
 
 def test_the_brush_erases_and_the_stretch_changes_only_the_picture(folder):
     user = User(folder).press("f e ]").drag((10, 14))
-    assert user.sheet.after[7, 10] == user.sheet.before[7, 10] > SKY + 100 * SIGMA
+    assert user.edited.after[7, 10] == user.edited.before[7, 10] > SKY + 100 * SIGMA
     assert user.shown(*STAR) > user.press(". .").shown(*STAR)
-    assert user.press("p").drag((9, 13)).sheet.after[7, 10] == pytest.approx(SKY, abs=SIGMA)
-    assert len(user.sheet.own.added) == 8
+    assert user.press("p").drag((9, 13)).edited.after[7, 10] == pytest.approx(SKY, abs=SIGMA)
+    assert len(user.edited.own.added) == 8
 
 
 def test_an_edit_that_fails_is_told_and_changes_nothing(folder, monkeypatch):
@@ -134,7 +134,7 @@ def test_an_edit_that_fails_is_told_and_changes_nothing(folder, monkeypatch):
     user = User(folder)
     monkeypatch.setattr("crrhoads._fits.edits.fill_pixels", fail)
     assert "MemoryError: no room" in user.press("a").text
-    assert not len(user.sheet.own.added)
+    assert not len(user.edited.own.added)
     assert "nothing to undo" in user.press("u").text
 
 
@@ -147,8 +147,8 @@ def test_closing_loses_nothing_and_applies_nothing(folder):
     second.canvas.callbacks.process("resize_event", ResizeEvent("", second.canvas))
     assert "UNSAVED" in second.text
     assert "of an earlier review" in second.text
-    np.testing.assert_array_equal(second.sheet.marks, first.sheet.marks)
-    np.testing.assert_array_equal(second.sheet.after, first.sheet.after)
+    np.testing.assert_array_equal(second.edited.marks, first.edited.marks)
+    np.testing.assert_array_equal(second.edited.after, first.edited.after)
 
 
 def test_a_user_s_own_regions_and_words_stay(folder):

@@ -50,7 +50,7 @@ def disc(y: Array, x: Array, radius: float, shape: tuple[int, ...]) -> Array:
     return np.unique((y * shape[1] + x)[(y >= 0) & (y < shape[0]) & (x >= 0) & (x < shape[1])])
 
 
-class Sheet:
+class EditedFrame:
     """A frame's state. The regions that the user has ``written`` cannot be changed from here."""
 
     def __init__(self, exposure: Exposure, outcome: Outcome, written: Changes, own: Changes):

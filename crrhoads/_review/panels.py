@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._plots.pictures import levels, shrunk, stretch
-from .sheet import Event, Mark, Sheet
+from .edited import EditedFrame, Event, Mark
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,12 +65,12 @@ class View:
         self._event = figure.text(_MAIN[0], 0.065, "")
         self._message = figure.text(_MAIN[0], 0.05, "", parse_math=False, va="top", fontsize=9)
 
-    def open(self, sheet: Sheet) -> None:
+    def open(self, edited: EditedFrame) -> None:
         """Show a frame, whole."""
-        self._sheet, self._origin = sheet, np.array(sheet.exposure.origin)
-        shape = np.array(sheet.before.shape)
-        small = shrunk(sheet.after, -(-shape.max() // _OVERVIEW_CELLS))
-        self._noise = sheet.outcome.search.exposure.residual.sky.typical_noise or 1.0
+        self._edited, self._origin = edited, np.array(edited.exposure.origin)
+        shape = np.array(edited.before.shape)
+        small = shrunk(edited.after, -(-shape.max() // _OVERVIEW_CELLS))
+        self._noise = edited.outcome.search.exposure.residual.sky.typical_noise or 1.0
         self._thumbnail.set_data(stretch(small, *levels(small, self._noise)))
         self._thumbnail.set_extent(extent := self._extent(0 * shape, shape))
         self.overview.axis(extent)
@@ -91,12 +91,12 @@ class View:
         return self.height / self.main.bbox.height
 
     def _fitting_height(self) -> float:
-        (height, width), box = self._sheet.before.shape, self.main.bbox
+        (height, width), box = self._edited.before.shape, self.main.bbox
         return max(height, width * box.height / box.width, _CLOSEST)
 
     def show_all(self) -> None:
         """Look at the whole frame."""
-        self.look((np.array(self._sheet.before.shape) - 1) / 2, self._fitting_height())
+        self.look((np.array(self._edited.before.shape) - 1) / 2, self._fitting_height())
 
     def point_at(self, event: Event | None, size: float = 0) -> None:
         """Ring an event, of ``size`` pixels across, and look closely at it."""
@@ -118,7 +118,7 @@ class View:
 
     def look(self, centre: Array, height: float) -> None:
         """Move the view, and suit the grey levels to what is then in it."""
-        shape, box = np.array(self._sheet.before.shape), self.main.bbox
+        shape, box = np.array(self._edited.before.shape), self.main.bbox
         self.centre, self.height = centre.clip(0, shape - 1), height
         half = np.array([1, box.width / box.height]) * height / 2
         left, right, bottom, top = limits = self._extent(
@@ -129,24 +129,24 @@ class View:
         self._low = (self.centre - half).clip(0).astype(int)
         self._high = np.minimum(self.centre + half + 2, shape).astype(int)
         self._step = -(-(self._high - self._low).max() // _MOST_CELLS)
-        self._levels = levels(self._in_sight(self._sheet.after), self._noise)
+        self._levels = levels(self._in_sight(self._edited.after), self._noise)
 
     def _in_sight(self, image: Array) -> Array:
         return shrunk(image[tuple(map(slice, self._low, self._high))], self._step)
 
     def draw(self) -> None:
         """Bring the picture up to date."""
-        pixels = self._in_sight(self._sheet.before if self.before else self._sheet.after)
+        pixels = self._in_sight(self._edited.before if self.before else self._edited.after)
         level, noise, top = self._levels
         self._image.set_data(stretch(pixels, level, noise * self.softness, top))
         ends = self._low + self._step * np.array(pixels.shape)
         self._image.set_extent(extent := self._extent(self._low, ends))
-        cutouts = self._sheet.before[self._cutout], self._sheet.after[self._cutout]
+        cutouts = self._edited.before[self._cutout], self._edited.after[self._cutout]
         # The peak of a hit would leave the light beneath it too dark to judge.
         level, noise, top = levels(cutouts[1], self._noise)
         for image, cutout in zip(self._pair, cutouts, strict=True):
             image.set_data(stretch(cutout, level, noise * self.softness, 2 * top))
-        marks = self._in_sight(self._sheet.marks)
+        marks = self._in_sight(self._edited.marks)
         for mark, line in self._outlines.items():
             y, x = _edges((marks == mark) & self.outlined) * self._step
             line.set_data(x + extent[0], y + extent[2])

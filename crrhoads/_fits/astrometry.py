@@ -16,10 +16,10 @@ from .labels import inherited, name_of
 from .layout import Image
 from .plane import stored_shape
 
-_SCALE = r"CDELT[12]|CD[12]_[12]"
+_SCALE = r"CDELT[12]|(CD|PC)[12]_[12]"
 # The first two axes, with the distortions of SIP, TPV, IRAF and HST.
 _AXES = (
-    rf"{_SCALE}|C(TYPE|UNIT|RVAL|RPIX|ROTA)[12]|PC[12]_[12]|PC00[12]00[12]|(LON|LAT)POLE"
+    rf"{_SCALE}|C(TYPE|UNIT|RVAL|RPIX|ROTA)[12]|PC00[12]00[12]|(LON|LAT)POLE"
     r"|[AB]P?_(ORDER|\d+_\d+)|P[VS][12]_\d+|WAT[12]_\d+|(CP|D2IM)(DIS|ERR)[12]|(DP|D2IM)[12]"
 )
 _TABLES = ("WCSDVARR", "D2IMARR")

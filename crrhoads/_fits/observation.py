@@ -12,9 +12,9 @@ from .._api import conventions
 from .._api.frametype import frame_type, implied_kind
 from .._api.keywords import Keywords
 from . import labels
+from .astrometry import celestial_wcs, pixel_size, quietly
 from .job import Job
 from .layout import Image
-from .sky import celestial_wcs, pixel_size, quietly
 
 # Without a WCS the field's size is unknown. Nods and dithers are seldom larger. [deg]
 _LARGEST_OFFSET = 5 / 60
@@ -24,7 +24,7 @@ _NOT_IN_USE = "OPEN|CLEAR|NONE|.*OUT"
 
 
 @dataclass(frozen=True)
-class Likeness:
+class Observation:
     """What decides which images one may be cleaned with."""
 
     number: int
@@ -41,7 +41,7 @@ class Likeness:
     # What the cards that give its start say, in a form that sorts by time. It may be empty.
     start: tuple[tuple[str, float, str], ...]
 
-    def repeats(self, other: "Likeness") -> bool:
+    def repeats(self, other: "Observation") -> bool:
         """Tell whether another image is a different exposure of this field, with this set-up."""
         if (self.target, self.setup) != (other.target, other.setup) or self.marks & other.marks:
             return False
@@ -69,16 +69,16 @@ class Likeness:
         return (self.target or unnamed) + f" ({', '.join(shown)})" * bool(shown)
 
 
-def likenesses(job: Job) -> list[Likeness]:
+def observations(job: Job) -> list[Observation]:
     """Describe each of a file's images."""
     detectors = [(image, _detector(image)) for image in job.images]
     return [
-        _likeness(job, image, [other for other, its in detectors if its == own])
+        _observation(job, image, [other for other, its in detectors if its == own])
         for image, own in detectors
     ]
 
 
-def _likeness(job: Job, image: Image, alike: list[Image]) -> Likeness:
+def _observation(job: Job, image: Image, alike: list[Image]) -> Observation:
     """Describe an image, which is among those of its file that are ``alike`` in detector."""
     header = labels.inherited(image.science.hdu, job.contents.hdus[0])
     cards, what = Keywords(header), frame_type(header)
@@ -98,7 +98,7 @@ def _likeness(job: Job, image: Image, alike: list[Image]) -> Likeness:
         else:
             settings[key] = number
     pixels = hashlib.sha256(image.science.hdu.data.data).hexdigest()
-    return Likeness(
+    return Observation(
         number=image.number,
         apart=apart,
         target=next(filter(None, map(cards.text, conventions.TARGET_KEYS)), ""),

@@ -4,8 +4,8 @@ from astropy.io import fits
 from astropy.wcs import WCS, DistortionLookupTable
 
 from crrhoads._fits import disk
+from crrhoads._fits.astrometry import celestial_wcs, wcs_of
 from crrhoads._fits.layout import find_images
-from crrhoads._fits.sky import celestial_wcs, wcs_of
 from tests.fits.files import primary, sky, tangent
 
 
