@@ -129,9 +129,8 @@ class Job:
 
     def _as_repair(self, exposure: Exposure, found: Outcome) -> Repair:
         options = exposure.request.options
-        changes = Changes(*self.placed.indices(exposure.image.number, exposure.index)).within(
-            exposure
-        )
+        indices = self.placed.indices(exposure.image.number, exposure.index)
+        changes = Changes(*indices).within(exposure)
         outcome = edits.corrected(found, changes)
         cards = record.cards(outcome, options)
         if self.edits.digest:
@@ -144,9 +143,8 @@ class Job:
         self._show(exposure, outcome)
         fills = None if options.cleantype == "none" else replacements(outcome, options.cleantype)
         warnings = tuple(map(str, cautions(found, options)))
-        if any(
-            s.possible and s.exposure.usable > len(s.exposure.saturated) for s in found.searches
-        ):
+        measured = [one.exposure for one in found.searches if one.possible]
+        if any(plane.usable > len(plane.saturated) for plane in measured):
             self._searched = True
         else:
             warnings += (f"In this frame {_NOTHING_SEARCHED}.",)

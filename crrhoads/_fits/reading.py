@@ -93,6 +93,7 @@ def _unusable(image: Image, header: Hdu, index: int, region: Region) -> Array:
             continue
         values, flags = plane.flags(where), labels.flags_of(plane.hdu, header)
         marked = _any_set(values, flags.left_in)
+        # JWST's DO_NOT_USE means a bad pixel by itself, but only a hit beside a hit's flag.
         bad |= _any_set(values, flags.bad) & ~marked
         bad |= _any_set(values, flags.bad & ~(flags.left_in | flags.unrepaired))
         struck |= marked
