@@ -105,6 +105,7 @@ def _file_command(commands: Commands, name: str, brief: str, full: str) -> argpa
     add("--output-dir", required=True, metavar="DIR", help="where the results go")
     add("--overwrite", action="store_true", help="clean afresh, replacing existing outputs")
     add("--mask", metavar="FILE", help="FITS image that is non-zero at bad pixels")
+    add("--protect", metavar="REGIONS", help="DS9 file of regions in which nothing is flagged")
     add("--joint", action="store_true", help="clean exposures of one field and set-up together")
     remove = (
         "with --joint, remove all that shows in one exposure only, even if it looks like a star"

@@ -59,7 +59,15 @@ def filtered_noise(xi: ArrayLike, alpha: ArrayLike) -> _Floats:
 
 
 def filtered_star(q: ArrayLike, xi: ArrayLike, alpha: ArrayLike) -> _Floats:
-    """Return the filtered profile of a Gaussian star whose peak is 1."""
+    """
+    Return the filtered profile of a Gaussian star whose peak is 1.
+
+    Examples
+    --------
+    >>> from crrhoads import theory
+    >>> print(f"{theory.filtered_star(0, 1.27, 0.4):.3f}")
+    0.100
+    """
     q, xi, alpha = _floats(q, xi, alpha)
     half = np.exp(-(q**2) / (4 * xi**2))
     return half / 2 - alpha * half**2
@@ -73,6 +81,12 @@ def filtered_noise_near_star(
 
     ``peak`` is the star's Poisson variance at its centre over the variance of the
     sky, :math:`S_0 / (g \sigma^2)`.
+
+    Examples
+    --------
+    >>> from crrhoads import theory
+    >>> print(f"{theory.filtered_noise_near_star(0, 1.27, 0.5, 1):.3f}")
+    0.620
     """
     q, xi, alpha, peak = _floats(q, xi, alpha, peak)
     area, u = np.pi * xi**2, q**2 / xi**2
@@ -89,6 +103,12 @@ def star_margin(
     This is :math:`S_J(q) - k \sigma_J(q) + k \sigma_J(\infty)` in units of
     :math:`k \sigma`. The paper's guarantee is that it is never negative. ``peak`` is
     as in `filtered_noise_near_star`.
+
+    Examples
+    --------
+    >>> from crrhoads import theory
+    >>> print(f"{theory.star_margin(0, 1.27, 0.49, 0.04, 1):.3f}")
+    0.082
     """
     y, peak = _floats(y, peak)
     extra = filtered_noise_near_star(q, xi, alpha, peak) - filtered_noise(xi, alpha)
@@ -163,6 +183,12 @@ def is_valid(xi: ArrayLike, y: ArrayLike) -> NDArray[np.bool_]:
     These are its quick check, :math:`0 < y < 2` and :math:`\xi > 2/\sqrt{3\pi}`, and,
     at the optimal ``alpha``, the two inequalities that make the centre of a faint
     star the worst case.
+
+    Examples
+    --------
+    >>> from crrhoads import theory
+    >>> bool(theory.is_valid(1.27, 0.04))
+    True
     """
     xi, y = _floats(xi, y)
     alpha, area = 0.5 - optimal_beta(xi, y), np.pi * xi**2
@@ -196,7 +222,15 @@ def false_alarm_probability(k: ArrayLike, skew: ArrayLike = 0.0) -> _Floats:
 
 
 def false_alarm_threshold(probability: ArrayLike, skew: ArrayLike = 0.0) -> _Floats:
-    """Return the ``k`` at which `false_alarm_probability` equals ``probability``."""
+    """
+    Return the ``k`` at which `false_alarm_probability` equals ``probability``.
+
+    Examples
+    --------
+    >>> from crrhoads import theory
+    >>> print(f"{theory.false_alarm_threshold(3.4e-6):.3f}")
+    4.500
+    """
     probability, skew = _floats(probability, skew)
     k = np.zeros(np.broadcast_shapes(probability.shape, skew.shape))
     for step in 32 * 0.5 ** np.arange(48):

@@ -1,6 +1,6 @@
 """Unwrapping whatever holds the frame, so that the methods see only plain arrays."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,8 @@ from .._detect.options import Options
 from .._detect.outcome import Outcome
 from .._detect.run import run
 from .._measure.frame import Camera, Frame
-from .camera import Conversion, parse_camera
-from .frametype import implied_kind
-from .optics import with_optics
+from .camera import Conversion
+from .header import interpret
 from .options import parse_options
 from .warning import warn, warn_of
 
@@ -64,12 +63,6 @@ def parse_request(
         )
         if inbkg is not None or invar is not None:
             raise ValueError("Cannot set both pssl and inbkg or invar; omit pssl.")
-    header = getattr(ccd, "meta", {})
-    camera, conversion = parse_camera(
-        unit, header, gain=gain, readnoise=readnoise, satlevel=satlevel, pssl=pssl, data=data
-    )
-    camera = with_optics(camera, header)
-    options = replace(options, kind=options.kind or implied_kind(header))
     inbkg = inbkg.background if isinstance(inbkg, Background2D) else inbkg
     background = _map("inbkg", inbkg, data.shape, unit)
     variance = _map("invar", invar, data.shape, unit and unit**2)
@@ -77,7 +70,12 @@ def parse_request(
         raise ValueError("invar has no positive value; give each pixel's variance, or omit it.")
     protected = None if protect is None else checks.selection("protect", protect, data.shape)
     frame = Frame(data, mask_of(ccd, data.shape), background, variance, protected)
-    return Request(frame, camera, options, unit, conversion)
+    header, wcs = getattr(ccd, "meta", {}), getattr(ccd, "wcs", None)
+    levels = {"gain": gain, "readnoise": readnoise, "satlevel": satlevel, "pssl": pssl}
+    own = interpret(header, frame, unit, options, wcs, **levels)
+    for doubt in own.doubts:
+        warn(doubt)
+    return Request(frame, own.camera, own.options, unit, own.conversion)
 
 
 def mask_of(ccd: object, shape: tuple[int, ...]) -> Array | None:

@@ -42,6 +42,7 @@ def clean_files(
     ext: Extensions = None,
     recursive: bool = False,
     mask: str | os.PathLike[str] | np.ndarray | None = None,
+    protect: str | os.PathLike[str] | None = None,
     joint: bool = False,
     transients: bool = True,
     edits: str | os.PathLike[str] | None = None,
@@ -74,6 +75,9 @@ def clean_files(
         Look in subdirectories too, and mirror them under ``output_dir``.
     mask : path or `numpy.ndarray`, optional
         An image that is non-zero at bad pixels, which are then left as they are.
+    protect : path, optional
+        A DS9 file of regions, in pixels or on the sky, in which nothing is flagged. The hits
+        there are listed as doubtful.
     joint : bool
         Clean exposures of one field and set-up together, as `cosmicray_joint` does. The
         table gains the column ``group``, and its ``meta["groups"]`` says what each holds.
@@ -130,6 +134,7 @@ def clean_files(
         options,
         ext=chosen_extension(inputs, ext),
         mask=mask,
+        protect=protect,
         joint=joint,
         transients=transients,
         edits=edits,

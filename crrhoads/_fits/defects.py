@@ -19,7 +19,7 @@ from .._measure.frame import Camera, Frame
 from . import labels
 from .drafts import atomically
 from .job import Job
-from .plan import Task, _expand
+from .plan import Task, expand
 from .reading import exposures
 from .settings import Settings, parse_settings
 from .summary import printable, reason
@@ -53,7 +53,7 @@ def save_defects(
     """Write a map for each science image of some files, and return a line about each."""
     settings, output = parse_settings({}, ext=ext, max_gigabytes=max_gigabytes), output.expanduser()
     _check_output(output, overwrite)
-    found = _expand(inputs, output, recursive, [])
+    found = expand(inputs, output, recursive, [])
     tasks = [Task(path, output, printable(str(path))) for path in dict(found)]
     maps, report = {}, []
     for detector, by_type in sorted(_sorted_out(tasks, settings).items()):

@@ -27,7 +27,7 @@ def plan(inputs: Any, directory: Path, *, recursive: bool = False, mask: Any = N
     """Return a task for each input. The file of a ``mask`` is read too, but is not an input."""
     aids = [Path(mask).expanduser()] if isinstance(mask, str | os.PathLike) else []
     tasks: dict[Path, Task] = {}
-    for source, name in _expand(inputs, directory, recursive, aids):
+    for source, name in expand(inputs, directory, recursive, aids):
         task = Task(source, directory / name, name.as_posix())
         other = tasks.setdefault(task.target, task).source
         if os.path.realpath(other) != os.path.realpath(source):
@@ -56,7 +56,7 @@ def _identity(path: Path) -> tuple[int, int]:
     return status.st_dev, status.st_ino
 
 
-def _expand(
+def expand(
     inputs: Any, output: Path, recursive: bool, aids: Sequence[Path]
 ) -> list[tuple[Path, Path]]:
     """Return each file, and its path below the directory that was named."""

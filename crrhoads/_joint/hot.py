@@ -50,6 +50,8 @@ def with_hot_pixels(outcome: Outcome, alone: Outcome, others: Sequence[Outcome])
     lone = flagged[np.concatenate([_lone(one) for one in group])]
     hot = np.intersect1d(pixels[counts > max(len(group) / 2, 1)], lone)
 
+    if frame.protected is not None:
+        hot = hot[~frame.protected.flat[hot]]
     y, x = np.divmod(hot[~among(hot, _flat_index(outcome))], frame.data.shape[1])
     fill, error = fill_pixels(alone, y, x)
     excess = frame.sample(y, x, frame.data) - fill

@@ -80,6 +80,13 @@ def simulate(
     Returns
     -------
     Simulation
+
+    Examples
+    --------
+    >>> import crrhoads
+    >>> exposure = crrhoads.simulate((200, 300), stars=500)
+    >>> exposure.ccd.shape, len(exposure.stars)
+    ((200, 300), 30)
     """
     rng = np.random.default_rng(seed)
     shape = checks.count("shape", shape[0]), checks.count("shape", shape[1])

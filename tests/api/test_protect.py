@@ -83,3 +83,11 @@ def test_the_other_functions_take_it():
 def test_a_bad_one_is_refused(protect, error, message):
     with pytest.raises(error, match=message):
         crrhoads.detect(LIGHT, protect=protect)
+
+
+def test_a_hot_pixel_is_not_repaired_in_the_one_exposure_that_protects_it():
+    frames = [struck(seed)[0] for seed in range(3)]
+    for frame in frames:
+        frame[30, 30] += CHARGE
+    results = crrhoads.cosmicray_joint(frames, protect=[None, None, LEFT])
+    assert [crmask[30, 30] for _, crmask in results] == [True, True, False]

@@ -34,6 +34,9 @@ HEADERS = {
     "saturation": ({"SATURATE": 5000}, lambda: stars().clip(0, 5000), {}),
     "dark": ({"IMAGETYP": "dark"}, sky, {"CRKIND": "dark"}),
     "spectrum": ({"DISPAXIS": 1}, sky, {"CRKIND": "spectrum"}),
+    "wavelength axis": ({"CTYPE1": "WAVE", "CTYPE2": "ANGLE"}, sky, {"CRKIND": "spectrum"}),
+    "stars in a dark": ({"IMAGETYP": "dark"}, stars, {"CRKIND": "image"}),
+    "saturation under the sky": ({"SATURATE": 1.0}, stars, {}),
 }
 
 
@@ -76,3 +79,11 @@ def test_a_frame_that_may_be_mostly_saturated_is_told_of(tmp_path):
     frame = sky() + np.linspace(0, 4 * SKY, HITS.shape[1])
     assert "not searched there" in clean(tmp_path, [primary(frame, SATURATE=2.5 * SKY)]).said
     assert "saturation" not in clean(tmp_path, [primary(frame, SATURATE=4 * SKY)]).said
+
+
+@pytest.mark.parametrize(
+    ("cards", "told"), [({"IMAGETYP": "dark"}, "shows stars"), ({"SATURATE": 1}, "not believed")]
+)
+def test_a_call_warns_of_a_header_that_the_pixels_contradict(cards, told):
+    with pytest.warns(crrhoads.CosmicRayWarning, match=told):
+        crrhoads.detect(CCDData(stars(), unit="adu", meta=cards))
