@@ -9,7 +9,6 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -18,84 +17,43 @@ from astropy.nddata import CCDData
 from scipy import ndimage
 
 import crrhoads
-from training.simulator import hits, optics, subjects
-from training.simulator.chance import Dice
-from training.simulator.spectra import SPECTRA
+from training.simulator.stacks import Stack, simulate_stack
 
 from .tables import save
 
-STACKS, SIDE, READNOISE = 200, 192, 5
-# The edge of the simulator's sky, where it wraps around, is cut off.
-RIM = 12
+# No run of training reaches these seeds.
+FIRST_SEED, STACKS = 10**12, 200
+# The drizzle rule is given a shift alone, and no detector's defects, which it would be told of.
+WITHOUT = "turned", "warm pixels", "aged in orbit", "defects", "no hits", "painted hits"
 # A place has lost light from this many sigma.
 LOST = 10
-CAMERA = {"gain": 1, "readnoise": READNOISE}
 Row = dict[str, Any]
 Results = list[tuple[np.ndarray, np.ndarray]]
 
 
-@dataclass(frozen=True)
-class Exposure:
-    """One frame of a stack, in electrons."""
-
-    data: np.ndarray
-    unhit: np.ndarray
-    sigma: np.ndarray
-    # Its true offset in pixels, its sky level and its throughput.
-    dither: np.ndarray
-    sky: float
-    throughput: float
+def kind_of(stack: Stack) -> str:
+    """Return the name of a stack's rows in the table."""
+    sampling = "under" if stack.fwhm < 2 else "over"
+    return "Spectra" if stack.kind == "spectrum" else f"Images, FWHM {sampling} 2"
 
 
-def random_stack(seed: int) -> tuple[str, list[Exposure]]:
-    """Return the kind and the exposures of a stack. The PSF changes, and some stars are new."""
-    dice = Dice(
-        [seed, *b"stack"], without=("no hits", "hot pixels", "painted hits", "painted cores")
-    )
-    subject = dice.pick(
-        {
-            s: share
-            for s, share in (subjects.IMAGES | SPECTRA).items()
-            if s is not subjects.blank_sky
-        }
-    )
-    blur = (optics.spectrograph if subject in SPECTRA else dice.pick(optics.OPTICS))(dice)
-    fwhm, area = optics.measure(optics.normalised(blur(1)))
-    sky, fine = dice.scale(20, 3000), (optics.FINE * SIDE,) * 2
-    noise = np.sqrt(sky + READNOISE**2)
-    steady = subjects.Canvas(np.zeros(fine, "f4"), area, dice.scale(3e3, 6e4) / noise)
-    subject(dice, steady)
-    dithered, exposures = subject not in SPECTRA and dice.chance(0.7), []
-    for _ in range(dice.rng.integers(2, 9)):
-        steps = dice.rng.integers(-6 * optics.FINE, 6 * optics.FINE, 2) * dithered
-        canvas = subjects.Canvas(np.roll(steady.light, steps, (0, 1)), area, steady.brightest / 10)
-        if subject not in SPECTRA and dice.chance(0.3):
-            subjects.few_stars(dice, canvas)
-        psf, throughput = optics.normalised(blur(dice.scale(1, 1.5))), dice.uniform(0.7, 1)
-        sources = throughput * optics.focus(canvas.light, psf)[RIM:-RIM, RIM:-RIM]
-        light = sky + noise * sources
-        unhit = dice.rng.poisson(light) + dice.normal(READNOISE, light.shape)
-        data, sigma = unhit + hits.strike(dice, sources, noise), np.sqrt(light + READNOISE**2)
-        exposures.append(Exposure(data, unhit, sigma, steps / optics.FINE, sky, throughput))
-    sampling = "under" if fwhm < 2 else "over"
-    return "Spectra" if subject in SPECTRA else f"Images, FWHM {sampling} 2", exposures
-
-
-def jointly(exposures: list[Exposure]) -> Results:
+def jointly(stack: Stack) -> Results:
     """Clean bare arrays, which have to be registered by their light."""
-    return crrhoads.cosmicray_joint([one.data for one in exposures], workers=1, **CAMERA)
+    frames = [one.data for one in stack.shots]
+    return crrhoads.cosmicray_joint(frames, workers=1, gain=1, readnoise=stack.readnoise)
 
 
-def singly(exposures: list[Exposure]) -> Results:
+def singly(stack: Stack) -> Results:
     """Clean each alone."""
-    return [crrhoads.cosmicray_rhoads(one.data, workers=1, **CAMERA) for one in exposures]
+    options = {"workers": 1, "gain": 1, "readnoise": stack.readnoise}
+    return [crrhoads.cosmicray_rhoads(one.data, **options) for one in stack.shots]
 
 
-def drizzle_rule(exposures: list[Exposure]) -> Results:
+def drizzle_rule(stack: Stack) -> Results:
     """Compare each with the median of all, or the minimum of two, given the true registration."""
     from stcal.outlier_detection.utils import flag_resampled_crs
 
-    results = []
+    results, exposures = [], stack.shots
     for one in exposures:
         aligned = [
             ndimage.shift(
@@ -108,16 +66,16 @@ def drizzle_rule(exposures: list[Exposure]) -> Results:
         ]
         model = (np.nanmin if len(aligned) == 2 else np.nanmedian)(aligned, axis=0)
         model = one.sky + one.throughput * model
-        error = np.sqrt(model.clip(0) + READNOISE**2)
+        error = np.sqrt(model.clip(0) + stack.readnoise**2)
         mask = flag_resampled_crs(one.data, error, model, 5.0, 4.0, 1.2, 0.7, 0.0)
         results.append((np.where(mask, model, one.data), mask))
     return results
 
 
-def measure(exposures: list[Exposure], results: Results) -> np.ndarray:
+def measure(stack: Stack, results: Results) -> np.ndarray:
     """Count the pixels that are hit, found and left wrong, and the places that lost light."""
     total = np.zeros(4, int)
-    for one, (cleaned, mask) in zip(exposures, results, strict=True):
+    for one, (cleaned, mask) in zip(stack.shots, results, strict=True):
         charge, error = (one.data - one.unhit) / one.sigma, (cleaned - one.unhit) / one.sigma
         away = mask & ~ndimage.maximum_filter(charge > 0.5, 5)
         lost = -np.bincount(ndimage.label(away, np.ones((3, 3)))[0].ravel(), error.ravel())[1:]
@@ -134,9 +92,10 @@ def accuracy() -> Iterator[Row]:
     """Yield a row for each kind of stack and each method."""
     methods = {"Single frames": singly, "Joint": jointly, "Drizzle rule": drizzle_rule}
     kinds, figures = [], []
-    for kind, exposures in map(random_stack, range(STACKS)):
-        kinds.append(kind)
-        figures.append([measure(exposures, clean(exposures)) for clean in methods.values()])
+    for number in range(STACKS):
+        stack = simulate_stack(FIRST_SEED + number, range(2, 9), WITHOUT)
+        kinds.append(kind_of(stack))
+        figures.append([measure(stack, clean(stack)) for clean in methods.values()])
     for name in ("All", *sorted(set(kinds))):
         own = np.array(
             [row for row, kind in zip(figures, kinds, strict=True) if name in (kind, "All")]

@@ -34,14 +34,12 @@ _SAME_WIDTH, _SAME_STRETCH = 0.1, 0.25
 _FEWEST_ALIKE, _SHARE_ALIKE, _SURELY_ALIKE = 12, 0.45, 100
 # This many shapes are tried as the centre of that group.
 _MOST_SHAPES = 100
-# An event of this many pixels may be a piece of a line or a trace. Every so many are followed, at
-# these slopes to either axis, to these distances.
-_LARGE, _EVERY = 30, 3
-_SLOPES, _DISTANCES = np.linspace(-0.09, 0.09, 7), np.array([-48, -36, -24, -12, 12, 24, 36, 48])
-# A pixel is on such a ridge if the light there matches its own to this share of what was removed.
-_RUNS_ON = 0.3
-# The event is put back if half of its charge is. From this many pixels in all, the user is warned.
-_MOSTLY, _MANY_PIXELS = 0.5, 500
+# A row or a column is followed to these distances on either side of an event, which few tracks
+# reach. Its height there is taken over the pixels this far to its sides.
+_DISTANCES, _ASIDE = np.array([16, 28, 40, 52, 64, 76, 88, 100]), 2
+# It is warm if this many of them are in the frame, and this share of those hold at least the
+# second share of what the event lost.
+_FEWEST_PLACES, _STEADY, _RUNS_ON = 3, 0.8, 0.6
 # A warning gives this many positions.
 _NAMED = 5
 _SUSPECT = (
@@ -52,10 +50,6 @@ _WITHDRAWN = (
     "{} events were left in, since they repeat in shape or grow with the sources that they lie "
     "on, as hits do not. Any real hits among them remain; see Detection.doubtful. Give psfk, or "
     "kind='dark' if the frame holds no light."
-)
-_RIDGES = (
-    "Real light may have been removed: long pieces of lines or traces were taken for hits and put "
-    "back, and shorter ones may be lost. Give a model of the sky as inbkg."
 )
 _INNER, _OUTER = np.vstack([ring(1), ring(2), ring(3, 3)]), ring(6, 3)
 
@@ -126,12 +120,7 @@ def audited(found: Found) -> Found:
         withdrawn |= on_peaks
     if withdrawn.any():
         cautions.append(Caution(_WITHDRAWN.format(withdrawn.sum())))
-    ridges = _pieces_of_ridges(residual, hits, labels, removed)
-    withdrawn |= ridges
-    if ridges[labels].sum() >= _MANY_PIXELS:
-        cautions.append(
-            Caution(_RIDGES, greatest(peaks.y[ridges], peaks.x[ridges], charge[ridges]))
-        )
+    withdrawn |= _pieces_of_columns(residual, hits, labels, removed)
     lit, dipped = (
         (one.level + one.rise > _LIT for one in (around, anywhere)),
         (one.dip < -_LIT for one in (around, anywhere)),
@@ -157,24 +146,29 @@ def audited(found: Found) -> Found:
     )
 
 
-def _pieces_of_ridges(residual: Residual, hits: Hits, labels: Array, removed: Array) -> Array:
-    """Tell which large events are mostly as bright as the light far along their row or column."""
-    size = np.bincount(labels)
-    # One pixel's width is too narrow for light, and is what a readout tail has.
-    wide = shapes(labels, hits.y, hits.x, removed)[0] > _RESOLVED
-    tried = np.flatnonzero(((size >= _LARGE) & wide)[labels])[::_EVERY]
-    across = np.rint(np.outer(_SLOPES, _DISTANCES)).astype(np.intp)
-    along = np.broadcast_to(_DISTANCES, across.shape)
-    dy, dx = np.vstack([along, across]), np.vstack([across, along])
+def _pieces_of_columns(residual: Residual, hits: Hits, labels: Array, removed: Array) -> Array:
+    """Tell which events are mostly the charge of a column, or a row, that is raised far beyond."""
+    explained = np.zeros(len(hits), bool)
+    for along, across in (hits.y, hits.x), (hits.x, hits.y):
 
-    def runs_on(some: slice) -> Array:
-        y, x = hits.y[tried[some]], hits.x[tried[some]]
-        far = quantile(residual.frame.sample(y[:, None, None] + dy, x[:, None, None] + dx), 0.5)
-        gap = abs(far - residual.frame.sample(y, x)[:, None]) / residual.scale
-        return np.any(gap < _RUNS_ON * removed[tried[some], None], axis=1)
+        def heights(
+            rows: Array, steps: Array, along: Array = along, across: Array = across
+        ) -> Array:
+            places = (
+                along[rows, None] + steps,
+                across[rows, None] + np.array([[[0]], [[-_ASIDE]], [[_ASIDE]]]),
+            )
+            middle, before, after = residual.frame.sample(*places[:: 1 if along is hits.y else -1])
+            return (middle - np.fmax(before, after)) / residual.scale / removed[rows, None]
 
-    on_ridge = np.concatenate(in_pieces(runs_on, len(tried), CACHE_PIXELS // dy.size))
-    return np.bincount(labels[tried], removed[tried] * (on_ridge - _MOSTLY), len(size)) > 0
+        for steps in _DISTANCES, -_DISTANCES:
+            rows = np.flatnonzero(heights(np.arange(len(hits)), steps[:1])[:, 0] > _RUNS_ON)
+            height = heights(rows, steps)
+            known = np.isfinite(height).sum(1)
+            explained[rows] |= (known >= _FEWEST_PLACES) & (
+                (height > _RUNS_ON).sum(1) > _STEADY * known
+            )
+    return np.bincount(labels, removed * (explained - 0.5)) > 0
 
 
 def _favoured(events: Array, places: Array) -> bool:

@@ -16,17 +16,19 @@ from .search import Search
 
 # The log odds that an event needs to be removed rise with the light at stake. They are interpolated
 # between these sums of its pixels' significances.
-_STAKES, _ODDS_NEEDED = (5, 10), (-2.5, 2.0)
+_STAKES, _ODDS_NEEDED = (5, 10), (-2.5, 1.5)
 # On light of over this many sigma it needs at least even odds, so that noise is flagged less there.
 _LIT = 1
 # An event of under this many sigma is too faint to show a shape.
 _SLIGHT = 10
 # Between these chi-squareds an event goes from just like the frame's real sources to like none.
 _STARLIKE, _UNLIKE = 15, 40
-# To look just like them costs it these log odds.
-_LIKENESS = 2.5
-# From these log odds on that would change nothing, and is not measured.
-_BEYOND_DOUBT = 6
+# To look just like them costs it these log odds, if under this share of it is light already.
+_LIKENESS, _BLANK = 2.5, 0.25
+# It costs this much if other exposures have been asked, since they lack a transient too.
+_TRANSIENT = 6
+# If the error of an event's fill is over this share of its charge, its odds fall in proportion.
+_SURE_FILL = 0.05
 # The network allows too little for how common hits are in a frame. So this share of the log ratio
 # of its hits to its sources is added, within these limits. Each count starts from this many.
 _COUNTED, _LIMITS, _FEW = 0.4, (-1, 2), 3
@@ -51,7 +53,7 @@ class Events(NamedTuple):
     odds: Array
 
 
-def find_events(judged: Judged, k: float, search: Search) -> Events:
+def find_events(judged: Judged, k: float, search: Search, jointly: bool) -> Events:
     """Group sorted pixels. Each event holds a pixel that was nominated and is over ``k`` sigma."""
     residual = search.exposure.residual
     stride, places = residual.shape[1] + 2, np.array([judged.y, judged.x])
@@ -63,11 +65,22 @@ def find_events(judged: Judged, k: float, search: Search) -> Events:
     seeded = np.bincount(labels, (judged.nominated & (sigma > k))[rows])[labels] > 0
     rows, labels = rows[seeded], np.unique(labels[seeded], return_inverse=True)[1]
     peaks, excess = rows[greatest_of_each(labels, sigma[rows])], np.bincount(labels, sigma[rows])
-    odds = np.bincount(labels, (sigma * judged.odds)[rows]) / excess + _frame_odds(judged, search)
-    if (asked := (odds < _BEYOND_DOUBT) & (excess > _SLIGHT)).any():
+    odds, error, light = (
+        np.bincount(labels, values[rows]) / excess
+        for values in (
+            sigma * judged.odds,
+            judged.error / judged.noise,
+            judged.light / judged.noise,
+        )
+    )
+    odds -= np.log(np.maximum(error / _SURE_FILL, 1)) * (excess > _SLIGHT)
+    odds += 0 if jointly else _frame_odds(judged, search)
+    cost = _TRANSIENT * search.options.transients if jointly else _LIKENESS
+    # The likeness is measured only where it could change the decision.
+    if (asked := (odds < _ODDS_NEEDED[1] + cost) & (excess > _SLIGHT) & (light < _BLANK)).any():
         suspect = places[:, judged.odds > DISMISSED / 2]
         misfit = unlikeness(residual, search.model.peaks, suspect, places[:, peaks[asked]])
-        odds[asked] -= np.interp(misfit, (_STARLIKE, _UNLIKE), (_LIKENESS, 0))
+        odds[asked] -= np.interp(misfit, (_STARLIKE, _UNLIKE), (cost, 0))
     return Events(rows, labels, peaks, excess, odds)
 
 
@@ -83,11 +96,11 @@ def _frame_odds(judged: Judged, search: Search) -> float:
     return float(np.clip(_COUNTED * ratio, *_LIMITS))
 
 
-def decide(judged: Judged, k: float, search: Search) -> tuple[Hits, Doubts]:
+def decide(judged: Judged, k: float, search: Search, jointly: bool) -> tuple[Hits, Doubts]:
     """Return the pixels of the events that are removed, and the events that are left in doubt."""
     stride = search.exposure.residual.shape[1] + 2
     index, sigma = judged.y * stride + judged.x, judged.significance
-    rows, labels, peaks, excess, odds = find_events(judged, k, search)
+    rows, labels, peaks, excess, odds = find_events(judged, k, search, jointly)
     # An event goes or stays whole, so that no source is left half removed.
     removed = odds > np.interp(excess, _STAKES, _ODDS_NEEDED)
     removed &= (odds > 0) | (judged.light < _LIT * judged.noise)[peaks]

@@ -85,12 +85,12 @@ def judge_tile(
 def choose_hits(
     search: Search, k: float, judged: Judged, iterations: int, guide: Pixels | None = None
 ) -> Found:
-    """Return the result for a frame's judged pixels. See `with_better_fills` for the ``guide``."""
+    """Return the result for a frame's judged pixels. Joint cleaning gives a ``guide`` for the fills."""
     index = judged.y * search.exposure.residual.shape[1] + judged.x
     order = np.argsort(index)
     # Saturated stars are spared.
     judged = judged[order[~among(index[order], search.exposure.saturated)]]
-    hits, doubtful = decide(judged, k, search)
+    hits, doubtful = decide(judged, k, search, jointly=guide is not None)
     hits = with_better_fills(search.exposure.residual, hits, search.options.workers, guide)
     return Found(search, hits, doubtful, iterations, judged=judged)
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Array, quantile
 from .._measure.mesh import Mesh, Window
 from .filters import blur
-from .reference import Reference
+from .reference import MOST_SHARED, Reference
 from .view import Cleaned
 
 # The two skies are compared in blocks of this side, at this many pixels along each.
@@ -89,6 +89,8 @@ def predict(own: Cleaned, references: Sequence[Reference], window: Window, halo:
         for summed, part in zip(variances, (one.variance, one.filtered, one.noise), strict=True):
             np.add(summed, weight * part, out=summed, where=covered)
     variance, filtered, noise = (np.where(count, summed / total**2, np.inf) for summed in variances)
+    # On shared pixels a share of the sky's variance is predicted too, whatever that is locally.
+    filtered = np.where(filtered < 0, filtered.clip(-MOST_SHARED) * own.sky_variance, filtered)
     light /= total
     as_read, matched = light + removed / total, light * _brightness(own, light, variance)
     return Consensus(light, variance, filtered, noise, as_read, lowest, matched, count)

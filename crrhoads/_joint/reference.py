@@ -33,7 +33,7 @@ _SAMPLES, _CORRELATED = 100, 0.15
 # The mean of the smaller half of the absolute values of a unit Gaussian.
 _LOWER_HALF = 0.3246
 # A fixed pattern is taken to be at most this share of the variance.
-_MOST_SHARED = 0.9
+MOST_SHARED = 0.9
 
 
 class Pattern(NamedTuple):
@@ -182,7 +182,7 @@ def shared_noise(ours: View, theirs: View, registration: Registration) -> Patter
     if not correlation > _CORRELATED * _SAMPLES / np.sqrt(len(own)):
         return Pattern()
     return Pattern(
-        correlation, float(np.clip(1 - variance(own - correlation * other), 0, _MOST_SHARED))
+        correlation, float(np.clip(1 - variance(own - correlation * other), 0, MOST_SHARED))
     )
 
 

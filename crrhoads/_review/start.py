@@ -61,6 +61,11 @@ def review(
     ------
     OSError
         If there is no display.
+
+    Examples
+    --------
+    >>> import crrhoads
+    >>> crrhoads.review("night", "cleaned", joint=True)  # doctest: +SKIP
     """
     run_review(inputs, output_dir, edits=edits, **options)
 

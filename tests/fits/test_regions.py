@@ -8,6 +8,7 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
+from crrhoads._cli import main
 from crrhoads._fits import disk
 from crrhoads._fits.batch import sort_night
 from crrhoads._fits.ds9 import RegionFile
@@ -152,6 +153,15 @@ def test_a_protected_hit_stays_wherever_the_telescope_pointed(tmp_path, joint):
         assert fits.getdata(path)[40, x] == files[number].data[40, x]
         events = Table.read(f"{path}.hits.ecsv")
         assert (x, 40) in list(events[events["status"] == "doubtful"].iterrows("x", "y"))
+
+
+def test_the_command_protects_regions(tmp_path):
+    primary(sky()).writeto(tmp_path / "in.fits")
+    (tmp_path / "keep.reg").write_text("image;circle(43,10,3)")
+    options = "--protect", tmp_path / "keep.reg", "--output-dir", tmp_path / "out"
+    assert main(["clean", *map(str, (tmp_path / "in.fits", *options))]) == 0
+    left = HITS & (fits.getdata(tmp_path / "out" / "in.fits", "CRMASK") == 0)
+    assert np.argwhere(left).tolist() == [[9, 42]]
 
 
 def test_an_excluded_region_cuts_a_hole_and_one_that_cuts_none_is_told_of(tmp_path):

@@ -2,16 +2,20 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from training.simulator import hits, optics
 from training.simulator.chance import Dice
 from training.simulator.exposure import simulate
+from training.simulator.stacks import simulate_stack
 
 
 def test_the_stated_noise_is_the_noise_and_hits_only_add_charge():
     spreads = []
     for seed in range(25):
-        made = simulate(seed, without=("EMCCD", "few photons", "few bits", "zero padding"))
+        made = simulate(
+            seed, without=("EMCCD", "photon counting", "few photons", "few bits", "zero padding")
+        )
         spreads.append(np.std((made.unhit - made.light) / made.sigma))
         assert np.min(made.data - made.unhit) > -1e-6
     # Saturated pixels and transfer trails have less noise than is stated.
@@ -40,3 +44,16 @@ def test_a_thicker_sensor_gives_longer_tracks():
         for depth in (1, 12)
     )
     assert thick > 3 * thin > 600
+
+
+def test_a_stack_has_the_noise_and_the_dithers_that_it_states():
+    steady = "turned", "defects", "saturated", "moving sources", "transients", "variable sources"
+    likeness = []
+    for seed in range(8):
+        one, other = simulate_stack(seed, [2], (*steady, "flat errors", "warm pixels")).shots
+        assert np.std((one.unhit - one.light) / one.sigma) == pytest.approx(1, abs=0.03)
+        if np.hypot(*(step := one.dither - other.dither)) > 3:
+            moved = (ndimage.shift(other.light, sign * step, mode="nearest") for sign in (1, -1))
+            likeness.append([np.corrcoef(one.light.ravel(), m.ravel())[0, 1] for m in moved])
+    right, reversed_ = np.median(likeness, 0)
+    assert right > 0.9 > 0.5 > reversed_

@@ -6,7 +6,8 @@ import pytest
 torch = pytest.importorskip("torch")
 
 from crrhoads._detect.learned.network import Network, layer_shapes, trained  # noqa: E402
-from training import train  # noqa: E402
+from crrhoads._joint import comparison  # noqa: E402
+from training import joint, train  # noqa: E402
 from training.batches import TrainingBatch, draw_batch  # noqa: E402
 from training.examples import make_example  # noqa: E402
 from training.model import TorchNetwork, initial_weights, open_batch, run_batch  # noqa: E402
@@ -49,3 +50,26 @@ def test_the_same_seed_gives_the_same_weights_and_they_have_learnt(pool):
             for weights in (initial_weights(np.random.default_rng(0), layer_shapes()), first)
         )
     assert after < 0.8 * before
+
+
+def test_numpy_and_torch_compare_exposures_alike():
+    lessons = [one for seed in range(3) for one in joint.make_lessons(seed)]
+    seen, weights = max(lessons, key=lambda one: len(one[1]))[0], comparison.trained().weights
+    ours = comparison.weigh(Network(weights), seen)
+    theirs = comparison.weigh(TorchNetwork(weights, torch.float32), seen)
+    assert np.ptp(ours.odds) > 5
+    for one, other in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(one, other.detach().numpy(), rtol=1e-3, atol=0.01)
+
+
+def test_the_comparison_of_exposures_repeats_and_learns(tmp_path):
+    first, second = (joint.train(stacks=5, steps=100, scratch=tmp_path) for _ in range(2))
+    for name, values in first.items():
+        np.testing.assert_array_equal(values, second[name])
+    untrained = initial_weights(np.random.default_rng(0), comparison.layer_shapes())
+    lessons = [one for seed in (5, 6) for one in joint.make_lessons(seed)]
+    before, after = (
+        sum(joint.loss_of(TorchNetwork(weights), *one).item() for one in lessons)
+        for weights in (untrained, first)
+    )
+    assert after < 0.6 * before
