@@ -45,8 +45,15 @@ _HARD = (
     *("fast_lens", "wingless", "vanes", "globular", "glow", "photon counting", "offset columns"),
     *("painted cores", "an hour in orbit", "grazing tracks", "faint hits"),
 )
+# Blocks painted on stars teach it to look at cores, but also to take the core of an Airy pattern
+# for one. So the last course has those patterns in their place, and two more kinds of hit.
+_LAST = "airy", "low bias", "faint spikes"
 # The recipe of the shipped weights.
-COURSES = Course(38_000, 28_000, without=_HARD), Course(28_000, 22_000, rate=1.2e-3)
+COURSES = (
+    Course(38_000, 28_000, without=_HARD + _LAST),
+    Course(28_000, 22_000, rate=1.2e-3, without=_LAST),
+    Course(7_500, 7_500, rate=5e-4, without=("painted cores",)),
+)
 
 
 def make_optimisers(network: TorchNetwork) -> list[torch.optim.Optimizer]:

@@ -20,9 +20,9 @@ from .optics import with_optics
 _SAMPLE_SIDE = 64
 # Saturation levels are quoted with a margin, but a pixel never holds this many times as much.
 _MOST_OVER_FULL = 2
-# A dark's hot pixels may pass for stars under this FWHM, and now and then one of its hits does
-# up to the second. [pixels]
-_HOT_PIXEL_FWHM, _LONE_HIT_FWHM = 1.0, 3.0
+# A dark's spots of diffused charge may pass for stars under this FWHM, and now and then one of its
+# larger hits does up to the second. [pixels]
+_SPOT_FWHM, _LONE_HIT_FWHM = 1.6, 3.0
 # A bias that was exposed no longer than this is believed, however like a spectrum its columns. [s]
 _NO_TIME = 1e-3
 
@@ -90,7 +90,7 @@ def _shows_light(frame: Frame, camera: Camera, workers: int) -> bool:
     for search in prepare_planes(frame, camera, Options(workers=workers)):
         model = search.model
         widths = model.stars.minor if model.stars else np.zeros(0)
-        has_stars = np.sum(widths > _HOT_PIXEL_FWHM) > 1 or np.any(widths > _LONE_HIT_FWHM)
+        has_stars = np.sum(widths > _SPOT_FWHM) > 1 or np.any(widths > _LONE_HIT_FWHM)
         if search.possible and (has_stars or model.kind == "spectrum"):
             return True
     return False

@@ -37,9 +37,11 @@ _MOST_SHAPES = 100
 # A row or a column is followed to these distances on either side of an event, which few tracks
 # reach. Its height there is taken over the pixels this far to its sides.
 _DISTANCES, _ASIDE = np.array([16, 28, 40, 52, 64, 76, 88, 100]), 2
-# It is warm if this many of them are in the frame, and this share of those hold at least the
-# second share of what the event lost.
-_FEWEST_PLACES, _STEADY, _RUNS_ON = 3, 0.8, 0.6
+# It is warm if this many of them are in the frame, and this share of those have one height, to this
+# share and this many sigma, which the decaying tail of a hit has not.
+_FEWEST_PLACES, _MOST_PLACES, _STEADY, _SCATTER = 3, 0.8, 0.15, 3
+# It explains a pixel if this share of what that lost lies under that height.
+_RUNS_ON = 0.6
 # A warning gives this many positions.
 _NAMED = 5
 _SUSPECT = (
@@ -149,26 +151,24 @@ def audited(found: Found) -> Found:
 def _pieces_of_columns(residual: Residual, hits: Hits, labels: Array, removed: Array) -> Array:
     """Tell which events are mostly the charge of a column, or a row, that is raised far beyond."""
     explained = np.zeros(len(hits), bool)
-    for along, across in (hits.y, hits.x), (hits.x, hits.y):
+    for step in (1, 0), (-1, 0), (0, 1), (0, -1):
+        nearest = _heights(residual, hits, step, _DISTANCES[:1])[:, 0]
+        rows = np.flatnonzero(nearest > _RUNS_ON * removed)
+        heights = _heights(residual, hits[rows], step, _DISTANCES)
+        usual, known = quantile(heights, 0.5)[:, None], np.isfinite(heights).sum(1)
+        steady = np.sum(abs(heights - usual) < _STEADY * usual + _SCATTER, 1) > _MOST_PLACES * known
+        beyond = _heights(residual, hits[rows], step, np.zeros(1, int)) - usual
+        high = np.minimum(usual, removed[rows, None] - beyond)[:, 0] > _RUNS_ON * removed[rows]
+        explained[rows] |= steady & high & (known >= _FEWEST_PLACES)
+    return np.bincount(labels, removed * explained) > np.bincount(labels, removed) / 2
 
-        def heights(
-            rows: Array, steps: Array, along: Array = along, across: Array = across
-        ) -> Array:
-            places = (
-                along[rows, None] + steps,
-                across[rows, None] + np.array([[[0]], [[-_ASIDE]], [[_ASIDE]]]),
-            )
-            middle, before, after = residual.frame.sample(*places[:: 1 if along is hits.y else -1])
-            return (middle - np.fmax(before, after)) / residual.scale / removed[rows, None]
 
-        for steps in _DISTANCES, -_DISTANCES:
-            rows = np.flatnonzero(heights(np.arange(len(hits)), steps[:1])[:, 0] > _RUNS_ON)
-            height = heights(rows, steps)
-            known = np.isfinite(height).sum(1)
-            explained[rows] |= (known >= _FEWEST_PLACES) & (
-                (height > _RUNS_ON).sum(1) > _STEADY * known
-            )
-    return np.bincount(labels, removed * (explained - 0.5)) > 0
+def _heights(residual: Residual, hits: Hits, step: tuple[int, int], distances: Array) -> Array:
+    """Return how far each pixel's row or column stands over its sides, at some steps from it."""
+    (dy, dx), aside = step, np.array([0, -_ASIDE, _ASIDE])[:, None, None]
+    y, x = hits.y[:, None] + dy * distances, hits.x[:, None] + dx * distances
+    middle, *sides = residual.frame.sample(y + dx * aside, x + dy * aside)
+    return (middle - np.fmax(*sides)) / residual.scale
 
 
 def _favoured(events: Array, places: Array) -> bool:

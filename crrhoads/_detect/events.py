@@ -23,10 +23,10 @@ _LIT = 1
 _SLIGHT = 10
 # Between these chi-squareds an event goes from just like the frame's real sources to like none.
 _STARLIKE, _UNLIKE = 15, 40
-# To look just like them costs it these log odds, if under this share of it is light already.
-_LIKENESS, _BLANK = 2.5, 0.25
+# To look just like them costs it these log odds.
+_LIKENESS = 2.5
 # It costs this much if other exposures have been asked, since they lack a transient too.
-_TRANSIENT = 6
+_TRANSIENT = 5
 # If the error of an event's fill is over this share of its charge, its odds fall in proportion.
 _SURE_FILL = 0.05
 # The network allows too little for how common hits are in a frame. So this share of the log ratio
@@ -65,19 +65,15 @@ def find_events(judged: Judged, k: float, search: Search, jointly: bool) -> Even
     seeded = np.bincount(labels, (judged.nominated & (sigma > k))[rows])[labels] > 0
     rows, labels = rows[seeded], np.unique(labels[seeded], return_inverse=True)[1]
     peaks, excess = rows[greatest_of_each(labels, sigma[rows])], np.bincount(labels, sigma[rows])
-    odds, error, light = (
+    odds, error = (
         np.bincount(labels, values[rows]) / excess
-        for values in (
-            sigma * judged.odds,
-            judged.error / judged.noise,
-            judged.light / judged.noise,
-        )
+        for values in (sigma * judged.odds, judged.error / judged.noise)
     )
     odds -= np.log(np.maximum(error / _SURE_FILL, 1)) * (excess > _SLIGHT)
     odds += 0 if jointly else _frame_odds(judged, search)
     cost = _TRANSIENT * search.options.transients if jointly else _LIKENESS
     # The likeness is measured only where it could change the decision.
-    if (asked := (odds < _ODDS_NEEDED[1] + cost) & (excess > _SLIGHT) & (light < _BLANK)).any():
+    if (asked := (odds < _ODDS_NEEDED[1] + cost) & (excess > _SLIGHT)).any():
         suspect = places[:, judged.odds > DISMISSED / 2]
         misfit = unlikeness(residual, search.model.peaks, suspect, places[:, peaks[asked]])
         odds[asked] -= np.interp(misfit, (_STARLIKE, _UNLIKE), (cost, 0))

@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array
 from .._measure.exposure import Exposure, measure_residual
 from .._measure.frame import Camera
-from .._measure.psf import Psf
+from .._measure.psf import NARROWEST, PIXEL, Psf
 from .._measure.stars import StarFits, fit_stars
 from .learned.context import Census, Hints, take_census
 from .learned.features import REACH
@@ -109,8 +109,9 @@ def _measure_psf(
     values = cutouts[real, core, core]
     variance = sites[real].noise(np.nan_to_num(values.T)).T ** 2
     stars = fit_stars(values, variance, guess)
-    # A warm column is no star, and has no end.
-    stars = stars[np.isfinite(stars.minor + stars.misfit) & (stars.major < 2 * REACH)]
+    # A warm column is no star: it has no end, or is narrower than any light.
+    possible = (stars.major < 2 * REACH) & (stars.minor**2 > NARROWEST**2 + PIXEL)
+    stars = stars[np.isfinite(stars.misfit) & possible]
     if not len(stars):
         return None, None
     stars = stars[np.argsort(stars.minor)]

@@ -22,8 +22,12 @@ from .view import Cleaned, read_cleaned, within
 
 def search_together(first: Found, k: float, references: Sequence[Reference]) -> Found:
     """Return the hits of a plane, given what it shows alone and some other exposures."""
-    search = first.search
-    shape = search.exposure.residual.shape
+    shape, model = first.search.exposure.residual.shape, first.search.model
+    # A hot pixel recurs, but must not stand for what a star looks like.
+    struck = among(
+        model.peaks[0] * shape[1] + model.peaks[1], first.hits.y * shape[1] + first.hits.x
+    )
+    search = replace(first.search, model=replace(model, peaks=model.peaks[:, ~struck]))
     guide = Pixels(*np.empty((2, *shape), np.float32))
 
     def in_tile(window: Window) -> tuple[Judged, Hits, Doubts]:

@@ -30,9 +30,7 @@ def test_the_true_hits_pass(audit, scene):
     for seed in range(3):
         made = crrhoads.simulate(**{"hits": 1500, "sky": SKY, "seed": seed} | scene)
         mask = made.hits > 2 * made.noise
-        # A few tracks that lie along a line are taken for pieces of it.
-        allowed = 0.07 * mask.sum() * ("kind" in scene)
-        assert np.sum(audit(made.ccd.data, mask, made.truth).crmask != mask) <= allowed
+        np.testing.assert_array_equal(audit(made.ccd.data, mask, made.truth).crmask, mask)
 
 
 def shaved(peaks, loss):
@@ -67,15 +65,15 @@ def test_whole_sources_of_one_shape_are_noticed(audit, count, kept):
         assert audit(observe(light), light > 2 * SIGMA).crmask.any() != kept
 
 
-def test_a_piece_of_a_line_is_put_back_and_a_track_across_it_is_not(audit):
-    y, x = np.indices((300, 200))
-    line = 3000 * 0.5 ** (x - 60 - 0.04 * y) ** 2
-    track = 2000 * 0.5 ** ((x + y - 300) ** 2 / 2) * (abs(x - 70) < 30)
-    piece, hit = (line > 100) & (abs(y - 80) < 40), track > 100
-    found = audit(observe(line) + track, piece | hit, SKY + line * ~piece)
-    np.testing.assert_array_equal(found.crmask, hit)
-    with pytest.warns(crrhoads.LightLossWarning, match="pieces of lines"):
-        assert not audit(observe(line), line > 100).crmask.any()
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+def test_a_piece_of_a_warm_column_is_put_back_and_hits_like_it_are_not(audit, turn):
+    y, x = np.indices((400, 200))
+    column, piece = 600.0 * (x == 60) * (y > 100), (x == 60) & (y > 100) & (y < 130)
+    across, along = (x + y == 300) & (abs(x - 70) < 30), (x == 120) & (abs(y - 80) < 35)
+    charge = 2000 * (across | along) + 3000 * (x == 150) * (y > 20) * np.exp((20 - y) / 130)
+    hit = charge > 100
+    found = audit(turn(observe(column) + charge), turn(piece | hit), turn(SKY + column * ~piece))
+    np.testing.assert_array_equal(found.crmask, turn(hit))
 
 
 def test_a_dark_is_not_audited(audit):

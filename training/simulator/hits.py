@@ -220,6 +220,14 @@ def strike(dice: Dice, light: Array, noise: float) -> Array:
         sensor = dice.pick(SENSORS)(dice)
         if len(part := part[: int(0.1 * light.size / (1 + sensor.thickness))]):
             charge += tracks(dice, sensor, part, shape)
+    if dice.has("low bias", 0.07):
+        # With too little voltage across a thick sensor, every track is wide from end to end.
+        charge = ndimage.gaussian_filter(charge, dice.uniform(0.4, 0.9))
+    if dice.has("faint spikes", 0.05):
+        # Single pixels of a few sigma, however bright the light beneath.
+        spikes = dice.rng.random(shape) < dice.scale(3e-4, 5e-3)
+        photons = np.sqrt(noise**2 + noise * light[spikes].clip(0))
+        charge[spikes] += photons * dice.scale(5, 15) * np.exp(dice.normal(0.2, len(photons)))
     if dice.has("grazing tracks", 0.16):
         _add_grazing(dice, charge, light)
     if charge.max() > 30 and dice.has("faint hits", 0.12):

@@ -122,6 +122,14 @@ def diffraction(dice: Dice, resolution: float | None = None, turbulence: float =
     return lambda factor: ndimage.gaussian_filter(image, diffusion * factor)
 
 
+def airy(dice: Dice) -> Optics:
+    """Return a perfect telescope's rings, whose core may fill just two pixels by two."""
+    phase = np.pi * np.maximum(_R, 1e-3) / dice.uniform(0.9, 2.6)
+    obscured, diffusion = dice.uniform(-0.3, 0.45, 1).clip(1e-3), dice.uniform(-0.3, 0.3, 1).clip(0)
+    image = ((special.j1(phase) - obscured * special.j1(obscured * phase)) / phase) ** 2
+    return lambda factor: ndimage.gaussian_filter(image, FINE * diffusion.item() * factor)
+
+
 def adaptive_optics(dice: Dice) -> Optics:
     """Return a diffraction core with speckles, on the halo that was not corrected."""
     core = diffraction(dice, dice.scale(1.6, 4.5), dice.uniform(0.4, 1.2))
@@ -202,4 +210,5 @@ OPTICS = {
     trailed: 0.07,
     fast_lens: 0.13,
     wingless: 0.05,
+    airy: 0.1,
 }
