@@ -16,7 +16,7 @@ from scipy import ndimage
 
 import crrhoads
 from crrhoads._detect.learned.network import trained
-from training.simulator.exposure import Simulated, simulate
+from training.simulator.exposure import HELD_BACK, Simulated, simulate
 
 from .tables import save
 
@@ -54,7 +54,7 @@ def columns(frames: list[Simulated]) -> list[np.ndarray]:
 
 def compare() -> Iterator[Row]:
     """Yield the one row of the table."""
-    found, lost, alarmed = columns([simulate(FIRST_SEED + number) for number in range(FRAMES)])
+    found, lost, alarmed = columns([simulate(FIRST_SEED + n, HELD_BACK) for n in range(FRAMES)])
     yield {
         "Found": f"{np.nanmean(found):.1%}",
         "Harmed": f"{np.mean(lost > 0):.1%}",
@@ -68,14 +68,17 @@ def unseen_subjects() -> Iterator[Row]:
     """Yield what the audit makes of frames that are unlike any in a short run of training."""
     import torch
 
-    from training.train import Course, train
+    from training.train import train
 
     torch.set_num_threads(1)
-    weights = train([Course(steps=1200, frames=1000, without=UNSEEN)])
+    weights = train(steps=1200, frames=1000, without=HELD_BACK + UNSEEN)
     with mock.patch.object(trained(), "weights", {k: v.astype("f4") for k, v in weights.items()}):
         for name in SHOWN:
             others = ["field curvature", "spot_grid"] if name == "difference image" else []
-            frames = [simulate(FIRST_SEED + number, others, [name]) for number in range(EACH)]
+            frames = [
+                simulate(FIRST_SEED + number, (*HELD_BACK, *others), [name])
+                for number in range(EACH)
+            ]
             with mock.patch("crrhoads._detect.run.audited", lambda found: found):
                 wrecked = columns(frames)[1] >= WRECKED
             _, lost, alarmed = columns(frames)

@@ -14,8 +14,8 @@ from .examples import Example, make_example
 
 # Frames are simulated and stored in shards of this many.
 SHARD = 50
-# Each course's seed has a range of this many frame seeds to itself.
-_SEEDS_PER_COURSE = 10**7
+# Each run's seed has a range of this many frame seeds to itself.
+_SEEDS_PER_RUN = 10**7
 
 
 def _shard(first: int, without: Collection[str], folder: Path | None) -> list[Example]:
@@ -36,8 +36,8 @@ def _shard(first: int, without: Collection[str], folder: Path | None) -> list[Ex
 def shards(
     seed: int, frames: int, without: Collection[str], folder: Path | None
 ) -> Iterator[Iterator[list[Example]]]:
-    """Give the shards of a course, in order."""
-    firsts = range(seed * _SEEDS_PER_COURSE, seed * _SEEDS_PER_COURSE + frames, SHARD)
+    """Give the shards of a run, in order."""
+    firsts = range(seed * _SEEDS_PER_RUN, seed * _SEEDS_PER_RUN + frames, SHARD)
     worker = ProcessPoolExecutor(1, get_context("spawn"))
     try:
         yield worker.map(partial(_shard, without=without, folder=folder), firsts)

@@ -13,7 +13,8 @@ from scipy import special
 from .._arrays import CACHE_PIXELS, Array, Batch, among, in_pieces, quantile, ring
 from .._groups import connect, greatest_of_each
 from .._measure.pixels import Residual
-from .hits import Caution, Doubts, Found, Hits
+from .hits import Caution, Doubts, Found
+from .ridges import pieces_of_columns, pieces_of_lines
 
 # A rule is broken if chance would break it as badly in this share of frames, by this many events.
 _CHANCE, _FEWEST = 1e-3, 4
@@ -34,14 +35,8 @@ _SAME_WIDTH, _SAME_STRETCH = 0.1, 0.25
 _FEWEST_ALIKE, _SHARE_ALIKE, _SURELY_ALIKE = 12, 0.45, 100
 # This many shapes are tried as the centre of that group.
 _MOST_SHAPES = 100
-# A row or a column is followed to these distances on either side of an event, which few tracks
-# reach. Its height there is taken over the pixels this far to its sides.
-_DISTANCES, _ASIDE = np.array([16, 28, 40, 52, 64, 76, 88, 100]), 2
-# It is warm if this many of them are in the frame, and this share of those have one height, to this
-# share and this many sigma, which the decaying tail of a hit has not.
-_FEWEST_PLACES, _MOST_PLACES, _STEADY, _SCATTER = 3, 0.8, 0.15, 3
-# It explains a pixel if this share of what that lost lies under that height.
-_RUNS_ON = 0.6
+# From this many pixels in pieces of lines, the user is warned.
+_MANY_PIXELS = 500
 # A warning gives this many positions.
 _NAMED = 5
 _SUSPECT = (
@@ -52,6 +47,10 @@ _WITHDRAWN = (
     "{} events were left in, since they repeat in shape or grow with the sources that they lie "
     "on, as hits do not. Any real hits among them remain; see Detection.doubtful. Give psfk, or "
     "kind='dark' if the frame holds no light."
+)
+_RIDGES = (
+    "Real light may have been removed: long pieces of lines or traces were taken for hits and put "
+    "back, and shorter ones may be lost. Give a model of the sky as inbkg."
 )
 _INNER, _OUTER = np.vstack([ring(1), ring(2), ring(3, 3)]), ring(6, 3)
 
@@ -113,7 +112,8 @@ def audited(found: Found) -> Found:
     anywhere = Surroundings.of(residual, flagged, y, x)
 
     cautions, withdrawn = list(found.cautions), np.zeros(len(peaks), bool)
-    alike = _alike(*shapes(labels, hits.y, hits.x, removed), around.peak)
+    minor, stretch = shapes(labels, hits.y, hits.x, removed)
+    alike = _alike(minor, stretch, around.peak)
     on_peaks = around.rise > np.maximum(_CLEAR, _HALO * around.peak)
     favours_peaks = _favoured(on_peaks, anywhere.rise > _CLEAR)
     if alike.sum() >= _SURELY_ALIKE:
@@ -122,7 +122,12 @@ def audited(found: Found) -> Found:
         withdrawn |= on_peaks
     if withdrawn.any():
         cautions.append(Caution(_WITHDRAWN.format(withdrawn.sum())))
-    withdrawn |= _pieces_of_columns(residual, hits, labels, removed)
+    ridges = pieces_of_lines(residual, hits, labels, removed, minor > _RESOLVED)
+    withdrawn |= ridges | pieces_of_columns(residual, hits, labels, removed)
+    if ridges[labels].sum() >= _MANY_PIXELS:
+        cautions.append(
+            Caution(_RIDGES, greatest(peaks.y[ridges], peaks.x[ridges], charge[ridges]))
+        )
     lit, dipped = (
         (one.level + one.rise > _LIT for one in (around, anywhere)),
         (one.dip < -_LIT for one in (around, anywhere)),
@@ -146,29 +151,6 @@ def audited(found: Found) -> Found:
     return replace(
         found, hits=hits[~withdrawn[labels]], doubtful=doubtful, cautions=tuple(cautions)
     )
-
-
-def _pieces_of_columns(residual: Residual, hits: Hits, labels: Array, removed: Array) -> Array:
-    """Tell which events are mostly the charge of a column, or a row, that is raised far beyond."""
-    explained = np.zeros(len(hits), bool)
-    for step in (1, 0), (-1, 0), (0, 1), (0, -1):
-        nearest = _heights(residual, hits, step, _DISTANCES[:1])[:, 0]
-        rows = np.flatnonzero(nearest > _RUNS_ON * removed)
-        heights = _heights(residual, hits[rows], step, _DISTANCES)
-        usual, known = quantile(heights, 0.5)[:, None], np.isfinite(heights).sum(1)
-        steady = np.sum(abs(heights - usual) < _STEADY * usual + _SCATTER, 1) > _MOST_PLACES * known
-        beyond = _heights(residual, hits[rows], step, np.zeros(1, int)) - usual
-        high = np.minimum(usual, removed[rows, None] - beyond)[:, 0] > _RUNS_ON * removed[rows]
-        explained[rows] |= steady & high & (known >= _FEWEST_PLACES)
-    return np.bincount(labels, removed * explained) > np.bincount(labels, removed) / 2
-
-
-def _heights(residual: Residual, hits: Hits, step: tuple[int, int], distances: Array) -> Array:
-    """Return how far each pixel's row or column stands over its sides, at some steps from it."""
-    (dy, dx), aside = step, np.array([0, -_ASIDE, _ASIDE])[:, None, None]
-    y, x = hits.y[:, None] + dy * distances, hits.x[:, None] + dx * distances
-    middle, *sides = residual.frame.sample(y + dx * aside, x + dy * aside)
-    return (middle - np.fmax(*sides)) / residual.scale
 
 
 def _favoured(events: Array, places: Array) -> bool:

@@ -16,7 +16,7 @@ from .search import Search
 
 # The log odds that an event needs to be removed rise with the light at stake. They are interpolated
 # between these sums of its pixels' significances.
-_STAKES, _ODDS_NEEDED = (5, 10), (-2.5, 1.5)
+_STAKES, _ODDS_NEEDED = (5, 10), (-2.5, 1.7)
 # On light of over this many sigma it needs at least even odds, so that noise is flagged less there.
 _LIT = 1
 # An event of under this many sigma is too faint to show a shape.
@@ -28,7 +28,7 @@ _LIKENESS = 2.5
 # It costs this much if other exposures have been asked, since they lack a transient too.
 _TRANSIENT = 5
 # If the error of an event's fill is over this share of its charge, its odds fall in proportion.
-_SURE_FILL = 0.05
+_SURE_FILL = 0.2
 # The network allows too little for how common hits are in a frame. So this share of the log ratio
 # of its hits to its sources is added, within these limits. Each count starts from this many.
 _COUNTED, _LIMITS, _FEW = 0.4, (-1, 2), 3

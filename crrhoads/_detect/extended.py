@@ -85,7 +85,7 @@ def judge_tile(
 def choose_hits(
     search: Search, k: float, judged: Judged, iterations: int, guide: Pixels | None = None
 ) -> Found:
-    """Return the result for a frame's judged pixels. Joint cleaning gives a ``guide`` for the fills."""
+    """Return the result for some judged pixels. Joint cleaning gives a ``guide`` to the fills."""
     index = judged.y * search.exposure.residual.shape[1] + judged.x
     order = np.argsort(index)
     # Saturated stars are spared.

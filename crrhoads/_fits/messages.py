@@ -22,8 +22,9 @@ _PHRASES = {
     r"\bsee Detection\.doubtful": "--catalog lists them",
     r"\bset kind to\b": "give --kind",
     r"\bCheck gain\b": "Check --gain",
-    # That map cannot be given on the command line.
+    # These two maps cannot be given on the command line.
     r" and invar\b": "",
+    r"Give a model of the sky as inbkg": "Check the result with crrhoads review",
 }
 # The places that a warning gives belong to its last sentence.
 _BETWEEN_SENTENCES = re.compile(r"(?<=\.) (?=[A-Z\d])(?!Look at)")

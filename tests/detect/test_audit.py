@@ -30,7 +30,9 @@ def test_the_true_hits_pass(audit, scene):
     for seed in range(3):
         made = crrhoads.simulate(**{"hits": 1500, "sky": SKY, "seed": seed} | scene)
         mask = made.hits > 2 * made.noise
-        np.testing.assert_array_equal(audit(made.ccd.data, mask, made.truth).crmask, mask)
+        # A few tracks that lie along a line are taken for pieces of it.
+        allowed = 0.07 * mask.sum() * ("kind" in scene)
+        assert np.sum(audit(made.ccd.data, mask, made.truth).crmask != mask) <= allowed
 
 
 def shaved(peaks, loss):
@@ -63,6 +65,17 @@ def test_whole_sources_of_one_shape_are_noticed(audit, count, kept):
     light = star_grid(2.5, np.geomspace(1500, 9000, count))[0]
     with pytest.warns(crrhoads.CosmicRayWarning, match="repeat in shape" if kept else "one shape"):
         assert audit(observe(light), light > 2 * SIGMA).crmask.any() != kept
+
+
+def test_a_piece_of_a_line_is_put_back_and_a_track_across_it_is_not(audit):
+    y, x = np.indices((300, 200))
+    line = 3000 * 0.5 ** (x - 60 - 0.04 * y) ** 2
+    track = 2000 * 0.5 ** ((x + y - 300) ** 2 / 2) * (abs(x - 70) < 30)
+    piece, hit = (line > 100) & (abs(y - 80) < 40), track > 100
+    found = audit(observe(line) + track, piece | hit, SKY + line * ~piece)
+    np.testing.assert_array_equal(found.crmask, hit)
+    with pytest.warns(crrhoads.LightLossWarning, match="pieces of lines"):
+        assert not audit(observe(line), line > 100).crmask.any()
 
 
 @pytest.mark.parametrize("turn", [np.asarray, np.transpose])

@@ -58,7 +58,9 @@ def test_a_sky_that_is_far_from_gaussian(kind):
 def test_in_a_dark_even_a_blob_like_a_star_is_a_hit(said):
     hits = np.zeros((200, 200))
     hits[25::50, 25::50] = 20_000
-    ccd = CCDData(blank(hits.shape) + ndimage.gaussian_filter(hits, 1), unit="adu", meta=said)
+    # A header is not believed against blobs as wide as well-sampled stars, but the user is.
+    hits = ndimage.gaussian_filter(hits, 0.6 if said else 1)
+    ccd = CCDData(blank(hits.shape) + hits, unit="adu", meta=said)
     cleaned = crrhoads.cosmicray_rhoads(ccd, kind=None if said else "dark")
     assert cleaned.meta["CRKIND"] == "dark"
     assert cleaned.data.max() < SKY + 5 * SIGMA

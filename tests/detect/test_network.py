@@ -57,4 +57,7 @@ def test_doubtful_events_are_not_flagged_and_the_likelier_are_more_often_hits():
 @needs_frames
 @pytest.mark.parametrize(("name", "most"), [("vlt_pinholes", 1e-4), ("echelle_arc", 1e-4)])
 def test_real_spots_and_lines_are_left_alone(name, most):
-    assert crrhoads.detect(fits.getdata(FRAMES / "wild" / f"{name}.fits.gz")).crmask.mean() < most
+    frame = fits.getdata(FRAMES / "wild" / f"{name}.fits.gz")
+    # The sample of peaks, and so the summary of the frame, changes with the view.
+    for view in frame, frame.T, frame[5:, 40:]:
+        assert crrhoads.detect(view).crmask.mean() < most

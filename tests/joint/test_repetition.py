@@ -45,6 +45,20 @@ def test_a_narrow_trace_that_recurs_is_kept():
         assert abs((frame - cleaned).sum()) < 1e-3 * lights[0].sum()
 
 
+def test_hits_are_found_where_a_shared_pattern_is_weaker_than_the_usual_one():
+    rng, hits = np.random.default_rng(0), np.zeros((200, 400), bool)
+    hits[20::20, 345::20] = hits[20::20, 346::20] = True
+    pattern = rng.normal(0, 1, hits.shape) * np.where(np.arange(400) < 280, 25, 0)
+    light = 100 + pattern + 2000 * scenes.peaked(3)(np.arange(200)[:, None] - 110, 0)
+    frames = [light + rng.normal(0, 5, hits.shape) for _ in range(2)]
+    members = [
+        Member(Frame(frame + 900 * hits * (frame is frames[0])), Camera()) for frame in frames
+    ]
+    (outcome,) = run_joint(members, Options(kind="spectrum"), [0])
+    assert outcome.references == 1
+    assert outcome.mask()[hits].all()
+
+
 NOVELTIES = {
     "a star": (lambda r: 2000 * scenes.peaked(2.6)(r, 0), True),
     "a wide blob": (lambda r: 2000 * np.exp(-((r / 4) ** 2)), False),

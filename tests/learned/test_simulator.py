@@ -13,9 +13,7 @@ from training.simulator.stacks import simulate_stack
 def test_the_stated_noise_is_the_noise_and_hits_only_add_charge():
     spreads = []
     for seed in range(25):
-        made = simulate(
-            seed, without=("EMCCD", "photon counting", "few photons", "few bits", "zero padding")
-        )
+        made = simulate(seed, without=("EMCCD", "few photons", "few bits", "zero padding"))
         spreads.append(np.std((made.unhit - made.light) / made.sigma))
         assert np.min(made.data - made.unhit) > -1e-6
     # Saturated pixels and transfer trails have less noise than is stated.

@@ -40,7 +40,7 @@ def test_numpy_and_torch_agree(pool):
 
 
 def test_the_same_seed_gives_the_same_weights_and_they_have_learnt(pool):
-    first, second = (train.train([train.Course(steps=20, frames=50)] * 2) for _ in range(2))
+    first, second = (train.train(steps=40, frames=50) for _ in range(2))
     for name, values in first.items():
         np.testing.assert_array_equal(values, second[name])
     with np.errstate(all="ignore"):

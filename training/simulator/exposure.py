@@ -13,6 +13,12 @@ from .spectra import SPECTRA
 
 # Sides in pixels whose fine grids have quick Fourier transforms, and the rim that is cut off.
 _SIDES, _RIM = (72, 128, 160, 192, 240, 288, 360), 6
+# Only the comparison of exposures is trained on these. With them the single frames' network found
+# more hits, but took real spots and the cores of Airy patterns for hits too.
+HELD_BACK = (
+    *("fast_lens", "wingless", "airy", "vanes", "globular", "glow", "offset columns"),
+    *("an hour in orbit", "grazing tracks", "faint hits", "low bias", "faint spikes"),
+)
 
 
 @dataclass(frozen=True)
@@ -89,12 +95,10 @@ def simulate(seed: int, without: Collection[str] = (), only: Collection[str] = (
         # A sum of many exposures, or an infrared sky.
         factor = dice.scale(10, 300)
         sky, readnoise, full = sky * factor, readnoise * factor**0.5, full * factor
-    multiplied = dice.has("EMCCD", 0.02) or dice.has("photon counting", 0.012)
+    multiplied = dice.has("EMCCD", 0.02)
     starved = multiplied or dice.has("few photons", 0.015)
     if starved:
         sky, readnoise, full = dice.scale(0.01, 2), dice.scale(0.01, 0.25), dice.scale(300, 3e4)
-    if "photon counting" in dice.ingredients:
-        sky = dice.scale(0.005, 0.3)
     # With few photons the noise that matters is the height of the tail, not the sigma.
     tail = 1.8 if multiplied else 0.7 * starved
     noise = np.sqrt(sky + readnoise**2 + tail**2)

@@ -160,30 +160,15 @@ def _add_grazing(dice: Dice, charge: Array, light: Array) -> None:
     charge += tracks(dice, sensor, places, light.shape) * dice.scale(0.7, 4)
 
 
-def _cores(light: Array) -> Array:
-    """Return the peaks of the clear sources, as rows of (y, x)."""
-    return np.argwhere((light == ndimage.maximum_filter(light, 7)) & (light > 15))
-
-
 def aimed_at_cores(dice: Dice, light: Array, share: float) -> Array:
     """Return the charge of particles that strike near a share of the sources."""
-    cores = dice.rng.permutation(_cores(light))
+    cores = np.argwhere((light == ndimage.maximum_filter(light, 7)) & (light > 15))
+    cores = dice.rng.permutation(cores)
     if not len(cores := cores[dice.rng.random(len(cores)) < share][:40]):
         return np.zeros(light.shape)
     return tracks(
         dice, dice.pick(SENSORS)(dice), cores + dice.normal(1.2, cores.shape), light.shape
     )
-
-
-def _add_painted_on_cores(dice: Dice, charge: Array, light: Array, noise: float) -> None:
-    """Add the hardest trial that people make: a small block on the core of star after star."""
-    cores = _cores(light)
-    tall, wide = dice.rng.permutation([dice.rng.choice([1, 1, 2, 2, 3]), int(dice.scale(1, 10))])
-    share, stray = dice.scale(0.15, 4), dice.uniform(0, 1.5)
-    even = noise * dice.scale(30, 2000) * dice.chance(0.5)
-    for y, x in dice.rng.permutation(cores)[: int(min(len(cores), 60) * dice.uniform(0.3, 1.5))]:
-        top, left = np.rint([y - tall / 2, x - wide / 2] + dice.normal(stray, 2) + 0.5).astype(int)
-        charge[top : top + tall, left : left + wide] += even or share * noise * light[y, x]
 
 
 def _on_sources(dice: Dice, light: Array, count: int) -> Array:
@@ -197,9 +182,6 @@ def strike(dice: Dice, light: Array, noise: float) -> Array:
     """Return all the charge that is not light. ``light`` is in units of the sky's ``noise``."""
     shape, charge = light.shape, np.zeros(light.shape)
     if dice.has("no hits", 0.08):
-        return charge
-    if dice.has("painted cores", 0.035):
-        _add_painted_on_cores(dice, charge, light, noise)
         return charge
     if dice.has("painted hits", 0.06):
         _add_painted(dice, charge, light, noise)

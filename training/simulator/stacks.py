@@ -111,7 +111,7 @@ class _Field:
 
 def simulate_stack(seed: int, counts: Sequence[int], without: Collection[str] = ()) -> Stack:
     """Return one of some ``counts`` of exposures, with none of the ingredients in ``without``."""
-    dice = Dice([seed, *b"stack"], (*without, "hot pixels", "painted cores"))
+    dice = Dice([seed, *b"stack"], (*without, "hot pixels"))
     sky, readnoise, full = dice.scale(5, 3000), dice.scale(3, 12), dice.scale(5e4, 2e5)
     noise, shape = np.sqrt(sky + readnoise**2), (_SIDE - 2 * _RIM,) * 2
     top = dice.scale(1.5, 20) if dice.has("saturated", 0.1) else dice.scale(0.04, 0.7)
