@@ -59,6 +59,8 @@ class Compared(Batch):
     # In units of that noise: the single frame's light over that, and other corrections to it.
     own_light: Array
     taps: Array
+    # The single frame's log odds.
+    own_odds: Array
 
 
 class Verdict(NamedTuple):
@@ -171,7 +173,9 @@ def compare(first: Found, k: float, own: Cleaned, others: Consensus, window: Win
     steps = (rows - np.arange(len(index))) * (index.take(rows, mode="clip") == around[1:INNER])
     starts = (nominated.take(index) > 0) | (sigma.take(index) > k - 0.3)
     own_light, taps = (ours[0] - theirs[0]) / noise, taps.clip(-most, most) / noise
-    return Compared(index, starts, inputs.T, steps.T, theirs[0], noise, own_light, taps.T)
+    return Compared(
+        index, starts, inputs.T, steps.T, theirs[0], noise, own_light, taps.T, odds.take(index)
+    )
 
 
 @cache

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
-from .._arrays import Batch, among, in_parallel
+from .._arrays import Array, Batch, among, in_parallel
 from .._detect.audit import audited
 from .._detect.extended import choose_hits
 from .._detect.hits import Doubts, Found, Hits
@@ -14,10 +15,19 @@ from .._groups import touching
 from .._measure.mesh import Window
 from .._measure.pixels import Pixels, tiles
 from .comparison import MARGIN, compare, trained, weigh
+from .filters import blur
 from .novelties import novelties
 from .predict import Consensus, predict
 from .reference import Reference
 from .view import Cleaned, read_cleaned, within
+
+# Stars under this FWHM, in pixels, change their shape with their place in a pixel. On those the log
+# odds may exceed the single frame's by only this much.
+_UNDERSAMPLED, _SUSPICION = 2.0, 3
+# An excess recurs if the raw fluxes of the exposures differ by under this share of it.
+_SAME_FLUX = 0.4
+# Blurred twice, noise falls to 0.27 of a pixel's, so this is a flux of 4 sigma.
+_CLEAR = 1.1
 
 
 def search_together(first: Found, k: float, references: Sequence[Reference]) -> Found:
@@ -79,5 +89,29 @@ def _judge_together(
         said.odds,
         seen.nominated,
     )
+    model, odds = first.search.model, judged.odds
+    if model.kind == "image" and model.psf.fwhm < _UNDERSAMPLED:
+        on_source = seen.expected > seen.noise
+        odds = np.where(on_source, np.minimum(odds, seen.own_odds + _SUSPICION), odds)
+    recurs = _recurs(judged, seen.index, own.raw - others.as_read)
+    judged = replace(judged, odds=np.where(recurs, -np.inf, odds))
     judged = judged[within(judged, window, 0)[0]]
     return Judged.join([alone, judged[judged.significance > first.search.options.rim * k]])
+
+
+def _recurs(judged: Judged, index: Array, new: Array) -> Array:
+    """
+    Tell which pixels are in events whose flux the other exposures show too, whatever its shape.
+
+    ``new`` is our raw pixels less theirs, and ``index`` is where each judged pixel lies in it.
+    """
+    excess, removed = (
+        np.fmax(judged.value - judged.light, 0) * (judged.odds > 0),
+        np.zeros_like(new),
+    )
+    removed.put(index, excess)
+    gap, flux = (blur(blur(np.nan_to_num(image))).take(index) for image in (new, removed))
+    same = (flux > _CLEAR * judged.noise) & (abs(gap) < _SAME_FLUX * flux)
+    # Where two tracks only cross, most of each does not recur.
+    events = ndimage.label(removed > 0, np.ones((3, 3)))[0].take(index)
+    return (2 * np.bincount(events, excess * same) > np.bincount(events, excess))[events]

@@ -160,7 +160,7 @@ def test_verbose_logs_a_line(exposure):
 def test_undersampled_stars_warn_only_if_many_hits_are_left(hits, said):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        detect(crrhoads.simulate(fwhm=1.1, stars=2 * hits, hits=hits).ccd)
+        detect(crrhoads.simulate(fwhm=1.0, stars=2 * hits, hits=hits).ccd)
     assert ["undersampled" in str(one.message) for one in caught] == said
 
 
