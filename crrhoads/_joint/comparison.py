@@ -160,7 +160,7 @@ def compare(first: Found, k: float, own: Cleaned, others: Consensus, window: Win
             np.log(noise / sky),
             np.log(np.where(own_noise.take(index), own_noise.take(index), noise) / noise),
             compress((theirs[0] - others.light.take(index)) / noise),
-            others.count.take(index) - 2,
+            others.coverage.take(index) - 2,
             nominated.take(index),
             others.filtered.take(index) < 0,
             np.broadcast_to(np.array(facts, np.float32)[:, None], (len(facts), len(index))),

@@ -75,7 +75,7 @@ def _judge_together(
 ) -> Judged:
     """Return the verdicts on a window. Where no other exposure has a say, our own stand."""
     rows, (y, x) = within(first.judged, window, 0)
-    alone = first.judged[rows[others.count[y + MARGIN, x + MARGIN] == 0]]
+    alone = first.judged[rows[others.coverage[y + MARGIN, x + MARGIN] == 0]]
     if not len(seen := compare(first, k, own, others, window)):
         return alone
     said, (y, x) = weigh(trained(), seen), np.divmod(seen.index, own.raw.shape[1])

@@ -35,7 +35,7 @@ class Consensus(NamedTuple):
     # The light after each source has been brought to its brightness in our exposure.
     matched: Array
     # How many of them cover each pixel.
-    count: Array
+    coverage: Array
 
 
 def _level(difference: Array) -> Array:

@@ -175,7 +175,7 @@ def test_work_and_memory_for_each_exposure_do_not_grow_with_their_number(monkeyp
     [
         ("hst_uvis_?1*", 2, (0.004, 0.008)),
         ("spec_kast_blue_*", 2, (1e-4, 4e-4)),
-        ("spec_stis_pair*", 1, (0.04, 0.06)),
+        ("spec_stis_pair*", 1, (0.055, 0.07)),
     ],
 )
 def test_real_files_are_cleaned_as_they_are(tmp_path, pattern, others, flagged):

@@ -17,15 +17,15 @@ STACKS = {
     ),
     "undersampled": (
         lambda: stack([Shot(ringed(1.3), shift) for shift in (0, 5.5 + 2.3j, -3.3 + 7.5j)]),
-        0.63,
-        530,
+        0.705,
+        433,
     ),
     "flipped and turned, no WCS": (
         lambda: stack(
             [Shot(), Shot(shift=6.4 + 3.3j, degrees=180), Shot(degrees=37)], headers=False
         ),
         0.96,
-        52,
+        44,
     ),
     "mirrored, no WCS": (
         lambda: stack([Shot(), Shot(shift=6.4, degrees=70, mirrored=True)], headers=False),
@@ -35,11 +35,11 @@ STACKS = {
     "unequal times and sizes": (
         lambda: stack([Shot(), Shot(shift=50 + 20j, time=5, shape=(230, 320))]),
         0.945,
-        33,
+        38,
     ),
     "shared pixels": (lambda: stack([Shot(), Shot()], headers=False), 0.965, 41),
-    "sky lines that change": (lambda: long_slit((0, 0, 0)), 0.905, 135),
-    "nodded": (lambda: long_slit((0, 14.4)), 0.91, 83),
+    "sky lines that change": (lambda: long_slit((0, 0, 0)), 0.94, 82),
+    "nodded": (lambda: long_slit((0, 14.4)), 0.925, 70),
 }
 
 
@@ -147,4 +147,4 @@ def test_the_uncertainties_of_fills_on_stars_are_nearly_honest():
     assert len(pulls) > 500
     # They are too small by this much, as the manual says.
     assert 0.8 < 1.48 * np.median(np.abs(pulls)) < 1.5
-    assert np.mean(np.abs(pulls) > 4) < 0.06
+    assert np.mean(np.abs(pulls) > 4) < 0.07

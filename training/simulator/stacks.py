@@ -103,7 +103,7 @@ class _Field:
         psf = optics.normalised(blur(dice.scale(1, self.widest)))
         if self.is_turned:
             light = ndimage.rotate(light, dice.normal(1.5), reshape=False, order=1, mode="wrap")
-            psf = np.rot90(psf, dice.rng.integers(4) * dice.chance(0.3))
+            psf = np.rot90(psf, int(dice.rng.integers(4)) * dice.chance(0.3))
         steps, rest = np.divmod(FINE * dither, 1)
         light = np.roll(light, steps.astype(int), (0, 1))
         return optics.focus(light, ndimage.shift(psf, rest, order=1))[_INSIDE]
@@ -154,5 +154,6 @@ def simulate_stack(seed: int, counts: Sequence[int], without: Collection[str] = 
             planes = detector.transfer(same_detector, planes)
             detector.blemish(same_detector, planes, sigma, noise)
         mask = detector.bad_pixels(dice, light) if faulty and dice.chance(0.2) else None
-        shots.append(Shot(*planes[::-1], sigma, mask, dither, level, throughput))
+        light, unhit, data = planes
+        shots.append(Shot(data, unhit, light, sigma, mask, dither, level, throughput))
     return Stack(shots, "spectrum" if field.is_spectrum else "image", field.fwhm, readnoise)
