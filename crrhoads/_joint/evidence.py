@@ -38,6 +38,7 @@ def search_together(first: Found, k: float, references: Sequence[Reference]) -> 
         model.peaks[0] * shape[1] + model.peaks[1], first.hits.y * shape[1] + first.hits.x
     )
     search = replace(first.search, model=replace(model, peaks=model.peaks[:, ~struck]))
+    shared = np.all([reference.pattern.correlation for reference in references])
     guide = Pixels(*np.empty((2, *shape), np.float32))
 
     def in_tile(window: Window) -> tuple[Judged, Hits, Doubts]:
@@ -46,7 +47,7 @@ def search_together(first: Found, k: float, references: Sequence[Reference]) -> 
         guide.value[window], guide.variance[window] = (
             image[MARGIN:-MARGIN, MARGIN:-MARGIN] for image in (others.matched, others.noise)
         )
-        judged = _judge_together(first, k, own, others, window)
+        judged = _judge_together(first, k, own, others, window, shared)
         return judged, *novelties(search, k, own, others, window, judged)
 
     judged, hits, doubts = zip(
@@ -71,7 +72,7 @@ def search_together(first: Found, k: float, references: Sequence[Reference]) -> 
 
 
 def _judge_together(
-    first: Found, k: float, own: Cleaned, others: Consensus, window: Window
+    first: Found, k: float, own: Cleaned, others: Consensus, window: Window, shared: np.bool_
 ) -> Judged:
     """Return the verdicts on a window. Where no other exposure has a say, our own stand."""
     rows, (y, x) = within(first.judged, window, 0)
@@ -93,25 +94,27 @@ def _judge_together(
     if model.kind == "image" and model.psf.fwhm < _UNDERSAMPLED:
         on_source = seen.expected > seen.noise
         odds = np.where(on_source, np.minimum(odds, seen.own_odds + _SUSPICION), odds)
-    recurs = _recurs(judged, seen.index, own.raw - others.as_read)
+    # On shared pixels the network sees an exact repeat, and equal fluxes may be two hits.
+    recurs = _recurs(judged, seen.index, own, others) & ~shared
     judged = replace(judged, odds=np.where(recurs, -np.inf, odds))
     judged = judged[within(judged, window, 0)[0]]
     return Judged.join([alone, judged[judged.significance > first.search.options.rim * k]])
 
 
-def _recurs(judged: Judged, index: Array, new: Array) -> Array:
+def _recurs(judged: Judged, index: Array, own: Cleaned, others: Consensus) -> Array:
     """
-    Tell which pixels are in events whose flux the other exposures show too, whatever its shape.
+    Tell which pixels are in events that the others took for hits too, and show with the same flux.
 
-    ``new`` is our raw pixels less theirs, and ``index`` is where each judged pixel lies in it.
+    ``index`` is where each judged pixel lies in the images.
     """
     excess, removed = (
         np.fmax(judged.value - judged.light, 0) * (judged.odds > 0),
-        np.zeros_like(new),
+        np.zeros_like(own.raw),
     )
     removed.put(index, excess)
-    gap, flux = (blur(blur(np.nan_to_num(image))).take(index) for image in (new, removed))
-    same = (flux > _CLEAR * judged.noise) & (abs(gap) < _SAME_FLUX * flux)
+    images = removed, own.raw - others.as_read, others.as_read - others.light
+    flux, gap, theirs = (blur(blur(np.nan_to_num(image))).take(index) for image in images)
+    same = (flux > _CLEAR * judged.noise) & (abs(gap) < _SAME_FLUX * flux) & (theirs > flux / 4)
     # Where two tracks only cross, most of each does not recur.
     events = ndimage.label(removed > 0, np.ones((3, 3)))[0].take(index)
     return (2 * np.bincount(events, excess * same) > np.bincount(events, excess))[events]
