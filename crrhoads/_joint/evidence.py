@@ -15,12 +15,14 @@ from .._groups import touching
 from .._measure.mesh import Window
 from .._measure.pixels import Pixels, tiles
 from .comparison import MARGIN, compare, trained, weigh
-from .filters import blur
-from .novelties import novelties
+from .filters import blur, widen
+from .novelties import BLANK, novelties
 from .predict import Consensus, predict
 from .reference import Reference
 from .view import Cleaned, read_cleaned, within
 
+# From these log odds the single frame is upheld, wherever the others show blank sky.
+_CERTAIN = 8
 # Stars under this FWHM, in pixels, change their shape with their place in a pixel. On those the log
 # odds may exceed the single frame's by only this much.
 _UNDERSAMPLED, _SUSPICION = 2.0, 3
@@ -91,6 +93,9 @@ def _judge_together(
         seen.nominated,
     )
     model, odds = first.search.model, judged.odds
+    theirs = widen(np.nan_to_num(others.as_read), 1).take(seen.index)
+    upheld = (seen.own_odds > _CERTAIN) & (theirs < BLANK * judged.value)
+    odds = np.where(upheld, np.maximum(odds, seen.own_odds), odds)
     if model.kind == "image" and model.psf.fwhm < _UNDERSAMPLED:
         on_source = seen.expected > seen.noise
         odds = np.where(on_source, np.minimum(odds, seen.own_odds + _SUSPICION), odds)
