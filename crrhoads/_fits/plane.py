@@ -98,7 +98,11 @@ class Plane:
     @cached_property
     def _blank(self) -> int | None:
         blank = self.hdu.get("BLANK", self.hdu.get("ZBLANK"))
-        return blank if self._whole.dtype.kind != "f" and type(blank) is int else None
+        if self._whole.dtype.kind == "f" or type(blank) is not int:
+            return None
+        # No pixel can hold a value beyond its type, and numpy 2.0 crashes on comparing with one.
+        limits = np.iinfo(self._whole.dtype)
+        return blank if limits.min <= blank <= limits.max else None
 
     def values(self, index: Any) -> Array:
         """Return a copy of some physical values as floats, with NaN for BLANK."""

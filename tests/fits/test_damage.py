@@ -7,7 +7,6 @@ import tracemalloc
 import numpy as np
 import pytest
 from astropy.io import fits
-from astropy.utils import minversion
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -161,10 +160,6 @@ SMALL = sky()[:24, :20]
 SEEDS = [
     as_bytes([primary(SMALL.astype("u2"), BLANK=0, DATASEC="[1:9,1:9]", GAIN=2, BUNIT="adu")]),
     as_bytes([primary(np.array([SMALL, SMALL])), image(flags()[:24, :20], "DQ", 1, {"MP_CR": 3})]),
-    as_bytes([primary(SMALL), fits.BinTableHDU(np.zeros(3, "i2,f4"))]),
-]
-# Before astropy 7 its other decoders can do so too, which crashes the process some time later.
-SEEDS += minversion("astropy", "7") * [
     as_bytes([*compressed(SMALL.astype("i2")), fits.BinTableHDU(np.zeros(3, "i2,f4"))]),
     as_bytes(compressed(SMALL, compression_type="GZIP_2", quantize_method=1, dither_seed=1)),
     as_bytes(compressed(SMALL.astype("i2"), compression_type="PLIO_1")),
