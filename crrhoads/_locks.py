@@ -2,8 +2,7 @@
 
 import os
 import threading
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cache
@@ -17,8 +16,8 @@ class _Process:
 
     warnings: threading.RLock = field(default_factory=threading.RLock)
     blas: threading.Lock = field(default_factory=threading.Lock)
-    # How many calls are holding BLAS to one thread, and how to release it after the last.
-    calls: int = 0
+    # The calls that are holding BLAS to one thread, and how to release it after the last.
+    calls: set[object] = field(default_factory=set)
     release: ExitStack = field(default_factory=ExitStack)
 
 
@@ -49,18 +48,34 @@ def one_blas_thread() -> Iterator[None]:
     With more, the last digits of a matrix product depend on their number, so one frame would be
     filled differently on a cluster. They would also compete with our own threads.
     """
-    process = _this_process()
-    with process.blas:
-        if not process.calls:
-            # Only the thread that sets the limit may lift it, and the first call may end first.
-            keeper = process.release.enter_context(ThreadPoolExecutor(1))
-            limit = keeper.submit(_libraries().limit, limits=1, user_api="blas").result()
-            process.release.callback(lambda: keeper.submit(limit.restore_original_limits).result())
-        process.calls += 1
+    process, call = _this_process(), object()
     try:
+        with process.blas:
+            process.calls.add(call)
+            if len(process.calls) == 1:
+                _in_a_new_thread(lambda: _limit_blas(process.release))
         yield
     finally:
         with process.blas:
-            process.calls -= 1
+            process.calls.discard(call)
             if not process.calls:
-                process.release.close()
+                _in_a_new_thread(process.release.close)
+
+
+def _limit_blas(release: ExitStack) -> None:
+    release.callback(_libraries().limit(limits=1, user_api="blas").restore_original_limits)
+
+
+def _in_a_new_thread(work: Callable[[], None]) -> None:
+    """
+    Do ``work`` in a thread that ends with it, whenever Ctrl-C may come.
+
+    While the thread that set a limit lives, no other may lift it, and the first call may end first.
+    """
+    thread = threading.Thread(target=work)
+    try:
+        thread.start()
+        thread.join()
+    finally:
+        if thread.is_alive():
+            thread.join()

@@ -2,10 +2,13 @@
 
 import subprocess
 import sys
+import threading
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pytest
 from astropy.stats import sigma_clipped_stats
 from helpers import blank
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -64,3 +67,23 @@ def test_the_clipped_mean_is_astropys():
     ]
     found = _clipped_mean(np.where(bad, np.nan, boxes), -1)
     np.testing.assert_allclose(found.ravel(), expected, atol=1e-12)
+
+
+def test_ctrl_c_at_the_start_of_a_call_leaves_no_thread_behind_and_blas_as_it_was(monkeypatch):
+    # A thread that is left waiting for work keeps Python from ever exiting.
+    start, started = threading.Thread.start, []
+
+    def interrupted(thread):
+        start(thread)
+        started.append(thread)
+        if len(started) == 1:
+            time.sleep(0.1)
+            raise KeyboardInterrupt
+
+    before = threadpool_info()
+    monkeypatch.setattr(threading.Thread, "start", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        crrhoads.detect(crrhoads.simulate((64, 64)).ccd)
+    started[0].join(5)
+    assert not started[0].is_alive()
+    assert threadpool_info() == before

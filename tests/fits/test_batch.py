@@ -21,6 +21,13 @@ import crrhoads
 from crrhoads import clean_files
 from crrhoads._cli import main
 
+# A shell that starts the tests in the background has told them to ignore Ctrl-C.
+INTERRUPTIBLE = """
+import runpy, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+runpy.run_module("crrhoads", run_name="__main__")
+"""
+
 
 def contents(directory):
     return {path.name: path.read_bytes() for path in directory.iterdir()}
@@ -176,16 +183,15 @@ def wait_for_an_output(directory):
 def test_the_same_command_resumes_after_a_signal(long_night, tmp_path, name, jobs, status):
     inputs, serial = long_night
     arguments = ["clean", str(inputs), "--output-dir", str(tmp_path / "out"), "--jobs", str(jobs)]
-    with subprocess.Popen(
-        [sys.executable, "-m", "crrhoads", *arguments],
-        stderr=subprocess.PIPE,
-        # A shell that starts the tests in the background has told them to ignore Ctrl-C.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
-    ) as process:
-        wait_for_an_output(tmp_path / "out")
-        process.send_signal(getattr(signal, name))
-        # This returns only once every worker has let go of the pipe, so none is left behind.
-        assert b"Traceback" not in process.communicate(timeout=60)[1]
+    command = [sys.executable, "-c", INTERRUPTIBLE, *arguments]
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
+        try:
+            wait_for_an_output(tmp_path / "out")
+            process.send_signal(getattr(signal, name))
+            # This returns only once every worker has let go of the pipe, so none is left behind.
+            assert b"Traceback" not in process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
     assert process.returncode == status
     assert main(arguments[:-2]) == 0
     statuses = Table.read(tmp_path / "out" / "crrhoads-summary.ecsv")["status"]
