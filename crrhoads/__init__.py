@@ -3,16 +3,12 @@
 from importlib.resources import files
 
 from . import theory
-from ._api.astroscrappy import detect_cosmics
-from ._api.clean import cosmicray_rhoads
+from ._api.clean import cosmicray_rhoads, detect_cosmics, repair
 from ._api.completeness import Completeness, completeness
-from ._api.defects import find_defects
 from ._api.detection import Detection, detect, plot_detection
-from ._api.joint import cosmicray_joint
-from ._api.record import VERSION
-from ._api.repair import repair
-from ._api.warning import CosmicRayWarning, LightLossWarning
-from ._fits.batch import clean_files
+from ._api.reporting import VERSION, CosmicRayWarning, LightLossWarning
+from ._api.stacks import cosmicray_joint, find_defects
+from ._batch.night import clean_files
 from ._review.start import review
 from ._simulate.simulation import Simulation, simulate
 

@@ -11,14 +11,14 @@ from typing import Any, TypeAlias
 
 from astropy.io import fits
 
-from ._api.record import VERSION
+from ._api.reporting import VERSION
+from ._batch import summary
+from ._batch.defectmaps import save_defects
+from ._batch.night import clean_files
 from ._demo import demo
 from ._detect.options import KINDS
 from ._detect.repair import CLEANTYPES
 from ._detect.run import METHODS
-from ._fits import messages, summary
-from ._fits.batch import clean_files
-from ._fits.defects import save_defects
 from ._review.start import run_review
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
@@ -140,7 +140,7 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {messages.in_flags(str(message))}", file=sys.stderr)
+    print(f"warning: {summary.in_flags(str(message))}", file=sys.stderr)
 
 
 def _clean(arguments: dict[str, Any]) -> int:
@@ -152,7 +152,7 @@ def _clean(arguments: dict[str, Any]) -> int:
         print(*table.meta["groups"], "", sep="\n")
     brief["warnings"] = ["see below" if text else "" for text in table["warnings"]]
     print("\n".join(brief.pformat(max_lines=-1, max_width=-1)), flush=True)
-    for line in messages.about_the_night(table):
+    for line in summary.about_the_night(table):
         print(line, file=sys.stderr)
     failed = int(sum(table["status"] == "failed"))
     saved = Path(arguments["output_dir"]) / summary.NAME
@@ -189,7 +189,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             return commands[arguments.pop("command")](arguments)
     except (ValueError, TypeError, OSError, ImportError) as error:
-        print(f"crrhoads: error: {messages.in_flags(str(error))}", file=sys.stderr)
+        print(f"crrhoads: error: {summary.in_flags(str(error))}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("\ncrrhoads: interrupted; run the same command to resume.", file=sys.stderr)

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from . import _plots as plots
 from ._api.clean import cosmicray_rhoads
 from ._api.detection import detect
 from ._arrays import Array
-from ._fits.drafts import atomically
-from ._plots import pictures
+from ._fits.disk import atomically
 from ._simulate.simulation import simulate
 
 
@@ -22,13 +22,11 @@ def demo(directory: Path) -> str:
     directory.mkdir(parents=True, exist_ok=True)
     path = directory / "crrhoads-demo.png"
     with atomically(path) as file:
-        if pictures.has_matplotlib():
-            pictures.save(found, file)
+        if plots.has_matplotlib():
+            plots.save(found, file)
         else:
             level, noise = float(np.median(found.background)), float(np.median(found.noise))
-            before, after = (
-                pictures.stretch(c.data, level, noise) for c in (exposure.ccd, cleaned)
-            )
+            before, after = (plots.stretch(c.data, level, noise) for c in (exposure.ccd, cleaned))
             file.write(_png(np.hstack([before, found.crmask, after])[::-1]))
 
     strong = exposure.hits > 5 * exposure.noise

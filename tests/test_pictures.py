@@ -5,7 +5,7 @@ import pytest
 
 import crrhoads
 from crrhoads._detect.hits import Doubts
-from crrhoads._plots.pictures import shrunk
+from crrhoads._plots import shrunk
 from tests.fits.files import sky
 
 

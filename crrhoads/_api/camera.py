@@ -1,8 +1,9 @@
-"""The gain, read noise and saturation level, from arguments, units and headers."""
+"""What is known of the camera, from the arguments, the unit and the header."""
 
 import math
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ from astropy import units as u
 from .. import _checks as checks
 from .._arrays import Array
 from .._measure.frame import Camera
-from . import readout
-from .keywords import Keywords
-from .warning import warn
+from . import instruments
+from .header import Keywords, exposure_time, stated_gain, stated_readnoise, stated_saturation
+from .reporting import warn
 
 _COUNTS = (u.adu, u.count, u.DN)
 _ELECTRONS = (u.electron, u.photon)
@@ -101,11 +102,11 @@ def parse_camera(
     The ``data`` serve only to show that a header's gain is for another bit depth.
     """
     cards, (base, per) = Keywords(header), _split(unit)
-    stated = readout.gain(cards, data)
+    stated = stated_gain(cards, data)
     # GAIN stays in a header after it has been applied, so the unit has the last word.
     detector_gain = {u.electron: 1.0, u.adu: stated}.get(base)
     # The noise of a rate follows from the electrons of the whole exposure.
-    seconds = 1.0 if per == u.one else readout.exposure_time(cards)
+    seconds = 1.0 if per == u.one else exposure_time(cards)
     conversion = None if gain is None else _parse_gain(gain, unit, detector_gain, seconds)
 
     given, inferred, per_count = None, None, stated
@@ -122,13 +123,13 @@ def parse_camera(
         per_count = given / seconds
 
     if readnoise is None:
-        readnoise = readout.readnoise(cards, per_count)
+        readnoise = stated_readnoise(cards, per_count)
     else:
         readnoise, in_counts = _parse_level("readnoise", readnoise, above=-1e-300)
         if in_counts:
             readnoise = per_count and readnoise * per_count
 
-    full_well = readout.saturation(cards)
+    full_well = stated_saturation(cards)
     if satlevel is not None:
         satlevel, in_counts = _parse_level("satlevel", satlevel, most=np.inf)
         if in_counts:
@@ -138,3 +139,15 @@ def parse_camera(
     elif full_well and base == u.electron:
         full_well *= stated or 1
     return Camera(given, inferred, readnoise, satlevel, full_well, pssl), conversion
+
+
+def with_optics(camera: Camera, header: Mapping[str, Any]) -> Camera:
+    """Return the camera with what the header says of its optics."""
+    cards = Keywords(header)
+    name = "/".join(cards.text(key).lower() for key in ("TELESCOP", "INSTRUME", "DETECTOR"))
+    fwhm = next(
+        (fwhm for pattern, fwhm in instruments.CAMERAS.items() if re.fullmatch(pattern, name)), None
+    )
+    patterns = (cards.text(key).lower() for key in ("BAYERPAT", "COLORTYP"))
+    mosaic = any(re.fullmatch("[rgbcmy]{4}", pattern) for pattern in patterns)
+    return replace(camera, fwhm=fwhm, mosaic=mosaic)

@@ -1,21 +1,30 @@
-"""`cosmicray_rhoads`: the drop-in for ccdproc's L.A.Cosmic."""
+"""Cleaning one exposure: `cosmicray_rhoads`, `detect_cosmics` and `repair`."""
 
-from collections.abc import Mapping
-from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from astropy import log
 from astropy import units as u
-from astropy.nddata import CCDData, StdDevUncertainty, UnknownUncertainty
-from astropy.utils.masked import Masked
+from astropy.nddata import CCDData
 
-from .._arrays import Array
-from .._detect.outcome import Outcome
-from .._detect.repair import replacements
-from . import record, uncertainty
-from .options import PSFBETA
-from .request import Request, parse_request
+from .. import _checks as checks
+from .._detect.repair import fill_pixels
+from .._detect.run import run
+from .arguments import PSFBETA, parse_request
+from .output import as_float, package, repaired
+from .reporting import describe, header_cards, requested_keywords
+
+# Pipelines pass astroscrappy's defaults when they know no better, so these count as unset.
+_ASTROSCRAPPY_DEFAULTS = {
+    "readnoise": 6.5,
+    "satlevel": 65536.0,
+    "niter": 4,
+    "cleantype": "meanmask",
+    "psffwhm": 2.5,
+}
+# L.A.Cosmic's sigfrac applies to its Laplacian. Here, one up to this would flag plain noise.
+_LEAST_SIGFRAC = 0.5
 
 
 def cosmicray_rhoads(
@@ -165,82 +174,165 @@ def cosmicray_rhoads(
     for name in ("ccd", "verbose", "gain_apply", "add_keyword"):
         del settings[name]
     request = parse_request(ccd, **settings)
-    keywords = record.requested_keywords(add_keyword) if isinstance(ccd, CCDData) else {}
+    keywords = requested_keywords(add_keyword) if isinstance(ccd, CCDData) else {}
     outcome = request.run()
     if verbose:
-        log.info(record.describe(record.cards(outcome, request.options)))
+        log.info(describe(header_cards(outcome, request.options)))
 
     return package(ccd, request, outcome, gain_apply, keywords)
 
 
-def package(
-    ccd: CCDData | np.ndarray,
-    request: Request,
-    outcome: Outcome,
-    gain_apply: bool,
-    keywords: Mapping[str, Any] | None,
-) -> Any:
-    """Return the repaired frame in the form in which it came; no ``keywords`` means the record."""
-    conversion = request.conversion if gain_apply else None
-    factor, unit = (conversion.factor, conversion.unit) if conversion else (1.0, request.unit)
-    cleaned, crmask, errors = repaired(request, outcome)
-    if isinstance(ccd, CCDData):
-        result = _as_ccddata(ccd, request, outcome, cleaned, crmask, errors, factor, unit)
-        if keywords is None:
-            record.write_cards(result.meta, record.cards(outcome, request.options, factor))
-        result.meta.update(keywords or {})
-        return result
-    if factor != 1:
-        cleaned *= factor
-    if request.unit is not None:
-        cleaned = cleaned << unit
-    if isinstance(ccd, np.ma.MaskedArray):
-        cleaned = np.ma.MaskedArray(cleaned, ccd.mask.copy(), fill_value=ccd.fill_value)
-    elif isinstance(ccd, Masked):
-        cleaned = Masked(cleaned, ccd.mask.copy())
-    return cleaned, crmask
+def detect_cosmics(
+    indat: np.ndarray,
+    inmask: np.ndarray | None = None,
+    inbkg: np.ndarray | None = None,
+    invar: np.ndarray | None = None,
+    sigclip: float = 4.5,
+    sigfrac: float = 0.3,
+    objlim: float = 5.0,
+    gain: float = 1.0,
+    readnoise: float = 6.5,
+    satlevel: float = 65536.0,
+    niter: int = 4,
+    sepmed: bool = True,
+    cleantype: str = "meanmask",
+    fsmode: str = "median",
+    psfmodel: str = "gauss",
+    psffwhm: float = 2.5,
+    psfsize: int = 7,
+    psfk: np.ndarray | None = None,
+    psfbeta: float = PSFBETA,
+    verbose: bool = False,
+    *,
+    protect: np.ndarray | None = None,
+    **options: Any,
+) -> tuple[np.ndarray, np.ndarray]:
+    """
+    Find and repair cosmic-ray hits, with the call of ``astroscrappy.detect_cosmics``.
 
+    The method is that of `cosmicray_rhoads`. An argument that has astroscrappy's default
+    value counts as unset, even if it is passed, and is worked out from the frame.
 
-def repaired(request: Request, outcome: Outcome) -> tuple[Array, Array, Array | None]:
-    """Return the repaired data, the hits, and the error of each replaced pixel if any are."""
-    cleaned = uncertainty.as_float(request.frame.data, request.options.workers)
-    crmask = outcome.mask()
-    if request.options.cleantype == "none":
-        return cleaned, crmask, None
-    cleaned[outcome.y, outcome.x], errors = replacements(outcome, request.options.cleantype)
-    return cleaned, crmask, errors
+    Parameters
+    ----------
+    indat : `numpy.ndarray`
+        The frame in counts, which is not modified.
+    inmask : `numpy.ndarray`, optional
+        True or non-zero at bad pixels, which are left as they are.
+    inbkg, invar : `numpy.ndarray`, optional
+        The background in counts, and the variance in counts squared.
+    sigclip : float
+        The threshold, in standard deviations.
+    sigfrac : float
+        Above 0.5, the neighbours of a hit are tested at ``sigfrac * sigclip``. A lower
+        value counts as unset.
+    objlim, sepmed, fsmode, psfsize
+        L.A.Cosmic's own. They have no effect, and give no warning.
+    gain : float
+        Electrons per count. It is never applied to the result. A gain of 1 is believed only
+        if the frame's noise agrees.
+    readnoise, satlevel : float
+        In electrons.
+    niter, cleantype, psfmodel, psffwhm, psfk, psfbeta, verbose, protect
+        As in `cosmicray_rhoads`. With ``"gaussx"`` or ``"gaussy"``, which describe a line and
+        not a star, the PSF is measured.
+    **options
+        Any others of `detect`, such as ``kind``.
 
+    Returns
+    -------
+    crmask : `numpy.ndarray`
+        True at the hits.
+    cleanarr : `numpy.ndarray`
+        A repaired copy, in counts, as float32.
 
-def _as_ccddata(
-    ccd: CCDData,
-    request: Request,
-    outcome: Outcome,
-    cleaned: Array,
-    mask: Array,
-    errors: Array | None,
-    factor: float,
-    unit: u.UnitBase,
-) -> CCDData:
-    if ccd.uncertainty is None or isinstance(ccd.uncertainty, UnknownUncertainty):
-        form, power = StdDevUncertainty, 1
-        spread = uncertainty.estimate(cleaned, outcome)
-    else:
-        form, power = type(ccd.uncertainty), uncertainty.power_of(ccd.uncertainty)
-        spread = uncertainty.copy_in(ccd.uncertainty, ccd.unit, cleaned.shape)
-    if errors is not None:
-        spread[outcome.y, outcome.x] = errors**power
-    if request.frame.mask is not None:
-        mask |= request.frame.mask
-    if factor != 1:
-        cleaned *= factor
-        spread *= factor**power
-    result = type(ccd)(
-        cleaned,
-        unit=unit,
-        mask=mask,
-        uncertainty=form(spread, unit=unit**power, copy=False),
-        **{name: deepcopy(getattr(ccd, name)) for name in ("meta", "wcs", "psf", "flags")},
+    Examples
+    --------
+    >>> import crrhoads
+    >>> exposure = crrhoads.simulate(seed=1)
+    >>> crmask, cleanarr = crrhoads.detect_cosmics(exposure.ccd.data, readnoise=5, objlim=5)
+    >>> bool(crmask[exposure.hits > 10 * exposure.noise].mean() > 0.9)
+    True
+    """
+    given = {name: value for name, value in locals().items() if name in _ASTROSCRAPPY_DEFAULTS}
+    options |= {
+        name: value for name, value in given.items() if value != _ASTROSCRAPPY_DEFAULTS[name]
+    }
+    data = checks.image("indat", indat)
+    if inmask is not None:
+        mask = checks.selection("inmask", inmask, data.shape)
+        indat = np.ma.MaskedArray(data, mask | getattr(indat, "mask", False))
+    if checks.number("sigfrac", sigfrac, above=None) > _LEAST_SIGFRAC:
+        options["sigfrac"] = sigfrac
+    # Pipelines take the level from the frame's maximum, which one bad pixel makes NaN.
+    if isinstance(satlevel, float | np.floating) and np.isnan(satlevel):
+        del options["satlevel"]
+    if psfk is not None or psfmodel in ("gaussx", "gaussy"):
+        options |= {"psfk": psfk, "psffwhm": None}
+    elif psfmodel != "gauss":
+        options |= {"psfmodel": psfmodel, "psfbeta": psfbeta}
+
+    request = parse_request(
+        indat, inbkg=inbkg, invar=invar, sigclip=sigclip, gain=gain, protect=protect, **options
     )
-    if unit != ccd.unit and "BUNIT" in result.meta:
-        result.meta["BUNIT"] = unit.to_string()
-    return result
+    if request.camera.gain == 1:
+        request = replace(request, camera=replace(request.camera, gain=None, header_gain=1.0))
+    outcome = request.run()
+    if verbose:
+        log.info(describe(header_cards(outcome, request.options)))
+    cleaned, crmask, _ = repaired(request, outcome)
+    return crmask, cleaned.astype(np.float32, copy=False)
+
+
+def repair(ccd: CCDData | np.ndarray, mask: np.ndarray, **options: Any) -> Any:
+    """
+    Fill some pixels with the model of the light around them.
+
+    This serves for a hit that was missed, a bad column, or the mask from another program.
+    No hits are sought.
+
+    Parameters
+    ----------
+    ccd : `~astropy.nddata.CCDData` or `numpy.ndarray`
+        The frame, which is not modified.
+    mask : `numpy.ndarray`
+        True at the pixels to fill. Their values are not used, and may be NaN.
+    **options
+        Those of `detect`. Pixels in ``protect`` are not filled.
+
+    Returns
+    -------
+    `~astropy.nddata.CCDData` or `numpy.ndarray`
+        A repaired copy, in the units of ``ccd``. The mask of a `~astropy.nddata.CCDData`
+        includes the filled pixels, and its uncertainty there is the error of the fill.
+
+    Examples
+    --------
+    >>> import crrhoads
+    >>> exposure = crrhoads.simulate(seed=1)
+    >>> repaired = crrhoads.repair(exposure.ccd, exposure.hits > 0)
+    >>> bool(repaired.mask[exposure.hits > 0].all())
+    True
+    """
+    request = parse_request(ccd, **options)
+    frame = request.frame
+    chosen = checks.selection("mask", np.asanyarray(mask), frame.data.shape)
+    y, x = np.nonzero(chosen if frame.protected is None else chosen & ~frame.protected)
+    without = replace(frame, data=as_float(frame.data))
+    without.data[y, x] = np.nan
+    # With no iterations the frame is measured, and nothing in it is flagged.
+    measured = run(without, request.camera, replace(request.options, niter=0))
+    fill, error = fill_pixels(measured, y, x)
+    values = frame.data[y, x].astype(float)
+    outcome = replace(
+        measured,
+        frame=frame,
+        y=y,
+        x=x,
+        values=values,
+        fill=fill,
+        error=error,
+        significance=0 * fill,
+    )
+    result = package(ccd, request, outcome, gain_apply=False, keywords={})
+    return result if isinstance(ccd, CCDData) else result[0]

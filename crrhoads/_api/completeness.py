@@ -10,13 +10,13 @@ from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
+from .. import _plots as plots
 from .._arrays import Array
 from .._detect.outcome import Outcome, planes
 from .._detect.run import search_planes
-from .._plots import pictures
 from .._simulate import scenery
-from .request import Request, parse_request
-from .uncertainty import as_float
+from .arguments import Request, parse_request
+from .output import as_float
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +33,7 @@ class Completeness:
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw the share found against charge, on ``figure`` or a new one, and return it."""
-        figure = pictures.figure_or_new(figure, (6, 4))
+        figure = plots.figure_or_new(figure, (6, 4))
         axes, table = figure.subplots(), self.table
         axes.errorbar(table["charge"], table["share"], table["error"], marker="o", capsize=2)
         if np.isfinite(self.half_charge):

@@ -8,12 +8,12 @@ import numpy as np
 from astropy.nddata import CCDData
 from astropy.table import Table
 
+from .. import _plots as plots
 from .._arrays import Array
 from .._detect.maps import background_map, noise_map, significance_map
 from .._detect.outcome import Outcome
-from .._plots import pictures
-from . import record
-from .request import Request, parse_request
+from .arguments import Request, parse_request
+from .reporting import describe, header_cards
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -131,10 +131,10 @@ class Detection:
 
     @property
     def _summary(self) -> str:
-        return record.describe(record.cards(self._outcome, self._request.options))
+        return describe(header_cards(self._outcome, self._request.options))
 
     def _repr_html_(self) -> str:
-        return pictures.as_html(self)
+        return plots.as_html(self)
 
 
 def detect(ccd: CCDData | np.ndarray, **options: Any) -> Detection:
@@ -197,8 +197,8 @@ def plot_detection(detection: Detection, figure: "Figure | None" = None) -> "Fig
     """
     if not isinstance(detection, Detection):
         raise TypeError("plot_detection takes the result of crrhoads.detect(ccd).")
-    figure = pictures.figure_or_new(figure, pictures.SIZE)
-    pictures.draw(figure, detection)
+    figure = plots.figure_or_new(figure, plots.SIZE)
+    plots.draw(figure, detection)
     return figure
 
 

@@ -1,96 +1,205 @@
-"""All that a header says of its frame, checked against the pixels, for a file or a CCDData."""
+"""Reading a header: its cards, the detector's figures that it states, and its type of frame."""
 
-from collections import ChainMap
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from astropy import units as u
+from astropy.io.fits import VerifyError
 
-from .._detect.options import Options
-from .._detect.run import prepare_planes
-from .._measure.frame import Camera, Frame
-from .camera import Conversion, parse_camera
-from .frametype import implied_kind
-from .keywords import Keywords
-from .optics import with_optics
+from .._arrays import Array
+from . import instruments
 
-# The median of this many rows by this many columns is a frame's level.
-_SAMPLE_SIDE = 64
-# Saturation levels are quoted with a margin, but a pixel never holds this many times as much.
-_MOST_OVER_FULL = 2
-# A dark's spots of diffused charge may pass for stars under this FWHM, and now and then one of its
-# larger hits does up to the second. [pixels]
-_SPOT_FWHM, _LONE_HIT_FWHM = 1.6, 3.0
-# A bias that was exposed no longer than this is believed, however like a spectrum its columns. [s]
-_NO_TIME = 1e-3
+_ELECTRON, _COUNT = r"(\bE\b-?|\bELEC\w*|PHOTO-?ELECTRONS?)", r"\b(ADU|DN|COUNT|CT)S?\b"
+_PER = r" ?(/|PER) ?"
+_SECONDS = {"MS": 1e-3, "MSEC": 1e-3, "MILLISECONDS": 1e-3, "MIN": 60, "H": 3600, "D": 86400}
+# A 14-bit converter saved as 16 bits counts in fours, and those with fewer bits in more.
+_LEAST_PADDING = 4
+# Enough pixels that they cannot all share a step by chance.
+_SAMPLE_SIDE = 32
+
+_UNLIT = {"bias", "dark"}
+# Controllers give a bias anything up to their shortest exposure. [s]
+_LONGEST_BIAS = 1.0
 
 
-@dataclass(frozen=True)
-class FrameSettings:
-    """The arguments for one frame, completed from its header."""
-
-    camera: Camera
-    conversion: Conversion | None
-    options: Options
-    # A message for each card that the pixels contradict.
-    doubts: tuple[str, ...]
+def normalise(key: object) -> str:
+    """Return a keyword in capitals, without ``HIERARCH``, and with one space between words."""
+    return " ".join(str(key).upper().replace(".", " ").split()).removeprefix("HIERARCH ")
 
 
-def interpret(
-    header: Mapping[str, Any],
-    frame: Frame,
-    unit: u.UnitBase | None,
-    options: Options,
-    wcs: Any = None,
-    **levels: Any,
-) -> FrameSettings:
-    """
-    Return the camera and the kind of a frame, wherever the arguments leave them open.
+class Keywords:
+    """A header's cards by normalised keyword. A card that cannot be read counts as missing."""
 
-    The ``levels`` are the arguments of `parse_camera`. A CCDData keeps the names of its axes in
-    its ``wcs``, and not in its header.
-    """
-    camera, conversion = parse_camera(unit, header, data=frame.data, **levels)
-    camera, doubts = with_optics(camera, header), []
-    full = camera.full_well if levels.get("satlevel") is None else None
-    if full and (level := _typical_level(frame)) >= full:
-        wrong = level > _MOST_OVER_FULL * full
-        camera = replace(camera, full_well=None) if wrong else camera
-        doubts.append(
-            f"Most of the frame is over the header's saturation level ({full:.6g}), so "
-            + ("that level was not believed." if wrong else "it was not searched there.")
-            + " If the level is wrong, give satlevel."
+    def __init__(self, header: Mapping[str, Any]):
+        self._header = header
+        self._keys = {normalise(key): key for key in reversed(list(header))}
+
+    def like(self, pattern: str) -> list[str]:
+        """Return the keywords that a regular expression matches in full."""
+        return sorted(filter(re.compile(pattern).fullmatch, self._keys))
+
+    def value(self, key: str) -> Any:
+        """Return a card's value, or None."""
+        try:
+            value = self._header[self._keys[key]]
+        except (KeyError, VerifyError):
+            return None
+        # ccdproc puts Quantities in headers that are dicts.
+        return getattr(value, "value", value)
+
+    def text(self, key: str) -> str:
+        """Return a card's value in capitals, which is empty if there is none."""
+        value = self.value(key)
+        return "" if value is None else str(value).strip().upper()
+
+    def number(self, key: str) -> float | None:
+        """Return a card's finite number, even if it is written as text such as '2.0 e/adu'."""
+        try:
+            number = float(self.text(key).replace("D", "E").split()[0])
+        except (ValueError, IndexError):
+            return None
+        return number if math.isfinite(number) else None
+
+    def comment(self, key: str) -> str:
+        """Return a card's comment in capitals, if the header has comments."""
+        try:
+            return str(self._header.comments[self._keys[key]]).upper()  # type: ignore[attr-defined]
+        except (AttributeError, KeyError, VerifyError):
+            return ""
+
+    def say(self, patterns: Mapping[str, str]) -> bool:
+        """Tell whether any card matches: ``patterns`` maps keywords to values, both in full."""
+        return any(
+            re.fullmatch(value, self.text(key))
+            for keys, value in patterns.items()
+            for key in self.like(keys)
         )
-    names = getattr(getattr(wcs, "wcs", None), "ctype", ())
-    axes = {f"CTYPE{number}": name for number, name in enumerate(names, 1)}
-    kind = options.kind or implied_kind(ChainMap(header, axes) if axes else header)  # type: ignore[arg-type]
-    seconds = Keywords(header).number("EXPTIME")
-    in_doubt = kind == "dark" and not options.kind and (seconds is None or seconds > _NO_TIME)
-    if in_doubt and _shows_light(frame, camera, options.workers):
-        kind = None
-        doubts.append(
-            "The header says that this is a dark or a bias, but the frame shows stars or a "
-            "spectrum, which were kept. If it holds no light, set kind to dark."
-        )
-    return FrameSettings(camera, conversion, replace(options, kind=kind), tuple(doubts))
 
 
-def _typical_level(frame: Frame) -> float:
-    """Return the median of the usable pixels, or 0 if there are none."""
-    y, x = (np.arange(0, length, length // _SAMPLE_SIDE + 1) for length in frame.data.shape)
-    values = frame.sample(y[:, None], x, frame.data)
-    values = values[np.isfinite(values)]
-    return float(np.median(values)) if len(values) else 0.0
+def _first(
+    rows: Iterable[str], cards: Keywords, read: Callable[[str], float | None]
+) -> list[float]:
+    """Return the positive values of the first row of keywords that has any."""
+    for row in rows:
+        if values := [value for value in map(read, cards.like(row)) if value and value > 0]:
+            return values
+    return []
 
 
-def _shows_light(frame: Frame, camera: Camera, workers: int) -> bool:
-    """Tell whether a frame, measured as if nothing were known of it, has stars or a spectrum."""
-    for search in prepare_planes(frame, camera, Options(workers=workers)):
-        model = search.model
-        widths = model.stars.minor if model.stars else np.zeros(0)
-        has_stars = np.sum(widths > _SPOT_FWHM) > 1 or np.any(widths > _LONE_HIT_FWHM)
-        if search.possible and (has_stars or model.kind == "spectrum"):
-            return True
-    return False
+def stated_gain(cards: Keywords, data: Array | None = None) -> float | None:
+    """
+    Return the electrons per count. Of several amplifiers', the lowest is the cautious one.
+
+    Any ``data`` are looked at for the padding that puts ``EGAIN`` at another bit depth.
+    """
+
+    def read(key: str) -> float | None:
+        value = cards.number(key)
+        if not value or _is_setting(cards, key, value):
+            return None
+        if key == "EGAIN" and _for_another_depth(cards, data):
+            return None
+        return 1 / value if re.search(_COUNT + _PER + _ELECTRON, cards.comment(key)) else value
+
+    return min(_first(instruments.GAIN_KEYS, cards, read), default=None)
+
+
+def _is_setting(cards: Keywords, key: str, value: float) -> bool:
+    """Tell whether a gain is what the camera was told, and not what was measured."""
+    comment = cards.comment(key)
+    if re.search(instruments.GAIN_COMMANDED, comment):
+        return True
+    if re.search(_ELECTRON, f"{cards.text(key)} {comment}"):
+        return False
+    beside = instruments.GAIN_SETTING_BESIDE.get(key)
+    # A CMOS camera's settings are whole numbers, but HST's include 1.5.
+    settable = key != "GAIN" or value.is_integer()
+    return bool(
+        re.search(instruments.GAIN_SETTING, comment) or (settable and beside and cards.like(beside))
+    )
+
+
+def _for_another_depth(cards: Keywords, data: Array | None) -> bool:
+    """Tell whether EGAIN is per count of a converter with fewer bits than the file has."""
+    comment = cards.comment("EGAIN")
+    if re.search(r"\b(8|10|12|14)[ -]?BIT|\bADC BIT DEPTH", comment):
+        return True
+    if data is None:
+        return False
+    sample = data[tuple(np.s_[:: length // _SAMPLE_SIDE + 1] for length in data.shape)]
+    steps = np.diff(np.unique(sample[np.isfinite(sample)]).astype(float))
+    # The highest value may be a saturated 65535.
+    return len(steps) > 1 and not np.any(steps[:-1] % _LEAST_PADDING)
+
+
+def stated_readnoise(cards: Keywords, electrons_per_count: float | None) -> float | None:
+    """Return the read noise of the noisiest amplifier, in electrons."""
+
+    def read(key: str) -> float | None:
+        value, comment = cards.number(key), cards.comment(key)
+        if value and re.search(_COUNT, comment) and not re.search(_ELECTRON, comment):
+            return electrons_per_count and value * electrons_per_count
+        return value
+
+    return max(_first(instruments.READNOISE_KEYS, cards, read), default=None)
+
+
+def stated_saturation(cards: Keywords) -> float | None:
+    """Return the level, in counts, at which the first amplifier saturates."""
+    return min(_first(instruments.SATURATION_KEYS, cards, cards.number), default=None)
+
+
+def exposure_time(cards: Keywords) -> float | None:
+    """Return the exposure time in seconds, from whatever unit its comment or TIMEUNIT names."""
+
+    def read(key: str) -> float | None:
+        named = re.search(r"[\[(](\w+)[\])]|\bIN (\w+)", cards.comment(key))
+        # TIMEUNIT belongs to the standard's time keywords, and EXPTIME is in seconds beside it.
+        default = cards.text("TIMEUNIT") if key in ("XPOSURE", "EXPOSURE", "LIVETIME") else ""
+        unit = named[1] or named[2] if named else default
+        return (cards.number(key) or 0) * _SECONDS.get(unit, 1)
+
+    return min(_first(instruments.EXPOSURE_KEYS, cards, read), default=None)
+
+
+def frame_type(header: Mapping[str, Any]) -> str | None:
+    """Return "bias", "dark", "flat", "arc" or "object", or None if the header does not say."""
+    cards = Keywords(header)
+    stated = {_type_of(cards.text(key)) for key in cards.like(instruments.TYPE_KEYS)}
+    # Lick's OBSTYPE is only ever DARK or OBJECT, and observers name their lamps in OBJECT.
+    for lamp, names in instruments.LAMP_NAMES.items():
+        if lamp in stated or (re.fullmatch(names, cards.text("OBJECT")) and not stated & _UNLIT):
+            return lamp
+    if "object" in stated:
+        return "object"
+    if not stated & _UNLIT:
+        return None
+    return "bias" if "bias" in stated or cards.number("EXPTIME") == 0 else "dark"
+
+
+def implied_kind(header: Mapping[str, Any]) -> str | None:
+    """Return the ``kind`` that a header shows, or None if that is best left to the pixels."""
+    cards, what = Keywords(header), frame_type(header)
+    if what in _UNLIT:
+        return "dark" if _surely_unlit(cards, what) else None
+    dispersed, imaged = cards.say(instruments.DISPERSED), cards.say(instruments.IMAGED)
+    if dispersed and not imaged and not cards.say(instruments.UNDISPERSED):
+        return "spectrum"
+    return "image" if imaged and not dispersed and what != "arc" else None
+
+
+def _type_of(text: str) -> str | None:
+    types = instruments.FRAME_TYPES.items()
+    return next((name for name, pattern in types if re.fullmatch(pattern, text)), None)
+
+
+def _surely_unlit(cards: Keywords, what: str | None) -> bool:
+    """Tell whether no card hints at light, since a frame taken for a dark loses its stars."""
+    targets = (cards.text(key) for key in ("OBJECT", "TARGNAME"))
+    return (
+        all(re.fullmatch(instruments.NO_TARGET, target) for target in targets)
+        and not cards.say(instruments.SHUTTER_OPEN)
+        and not (what == "bias" and (exposure_time(cards) or 0) > _LONGEST_BIAS)
+    )

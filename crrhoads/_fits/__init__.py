@@ -1,1 +1,1 @@
-"""Cleaning FITS files: from their bytes, to their images, to a whole batch."""
+"""Reading, cleaning and writing one FITS file."""

@@ -10,11 +10,11 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import proj_plane_pixel_scales, wcs_to_celestial_frame
 
 from .._locks import warning_filters
+from .conventions import inherited, name_of
 from .disk import FitsFile
 from .hdu import Hdu
-from .labels import inherited, name_of
-from .layout import Image
-from .plane import stored_shape
+from .images import stored_shape
+from .layout import ScienceImage
 
 _SCALE = r"CDELT[12]|(CD|PC)[12]_[12]"
 # The first two axes, with the distortions of SIP, TPV, IRAF and HST.
@@ -33,7 +33,7 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def wcs_of(contents: FitsFile, image: Image, origin: tuple[int, int] = (0, 0)) -> WCS | None:
+def wcs_of(contents: FitsFile, image: ScienceImage, origin: tuple[int, int] = (0, 0)) -> WCS | None:
     """Return an image's WCS, for pixels counted from ``origin``, or None if it has no good one."""
     hdu, shape = image.science.hdu, image.science.shape[1:]
     if not (hdu.get("CTYPE1") and hdu.select(_SCALE) and stored_shape(hdu)[-2:] == shape):
@@ -66,7 +66,7 @@ def _rows_scaled(wcs: WCS) -> np.ndarray:
     return matrix / abs(matrix).max(1, keepdims=True)
 
 
-def celestial_wcs(contents: FitsFile, image: Image) -> WCS | None:
+def celestial_wcs(contents: FitsFile, image: ScienceImage) -> WCS | None:
     """Return an image's WCS, if it gives positions on the sky."""
     wcs = wcs_of(contents, image)
     if wcs is None or not wcs.is_celestial:

@@ -13,9 +13,9 @@ from astropy.wcs import WCS
 from .._api.detection import as_detection
 from .._detect.outcome import Outcome
 from .astrometry import pixel_size, quietly
-from .drafts import atomically
+from .disk import atomically
 from .footprints import scope_tag
-from .reading import Exposure
+from .reading import FileExposure
 from .writing import FORMAT
 
 _COLOURS = {"hit": "red", "hot": "magenta", "added": "cyan", "doubtful": "yellow"}
@@ -37,7 +37,7 @@ def paths(target: Path) -> tuple[Path, Path]:
     return Path(f"{target}.hits.ecsv"), Path(f"{target}.hits.reg")
 
 
-def listing(exposure: Exposure, outcome: Outcome, wcs: WCS | None) -> Listing:
+def listing(exposure: FileExposure, outcome: Outcome, wcs: WCS | None) -> Listing:
     """List a frame's events, in the pixels of its whole image."""
     found = as_detection(exposure.request, outcome)
     hits, doubtful = found.events, found.doubtful

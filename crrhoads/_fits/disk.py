@@ -1,5 +1,5 @@
 """
-Splitting a file into its HDUs, warily, and joining them again.
+Reading a FITS file into its HDUs, and writing files so that they appear whole or not at all.
 
 astropy.io.fits sets no bound on what a header may claim, and reads a cut or padded file
 with at most a warning, which cannot be caught safely in threads.
@@ -7,21 +7,28 @@ with at most a warning, which cannot be caught safely in threads.
 
 import bz2
 import gzip
+import hashlib
 import io
 import lzma
 import math
+import os
+import platform
+import sys
+import time
+import uuid
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from . import checksum
-from .drafts import atomically
-from .hdu import BLOCK, CARD, Hdu
+from .hdu import BLOCK, CARD, Hdu, checksum_errors, renew_checksums
+
+if sys.platform != "win32":
+    import fcntl
 
 # By the bytes that a file starts with. A fixed time makes gzip's output repeatable.
 _WRAPPERS: dict[bytes, Callable[[BinaryIO, str], Any]] = {
@@ -39,6 +46,9 @@ _CARD_IN_MEMORY = 200
 _CHUNK = 1 << 24
 # Files from tape are padded to a multiple of as many as ten blocks. [bytes]
 _MOST_PADDING = 10 * BLOCK
+
+# No file takes this long to write. [s]
+_ABANDONED_AFTER = 86_400
 
 
 @dataclass
@@ -110,7 +120,7 @@ def parse(stream: Any, max_bytes: float, length: float = math.inf) -> tuple[list
                 f"truncated: HDU {len(hdus)} claims {size:,} bytes of data, "
                 "and the file ends before that"
             )
-        hdu.checksum_errors = checksum.errors(hdu, header)
+        hdu.checksum_errors = checksum_errors(hdu, header)
         hdus.append(hdu)
         block = stream.read(BLOCK)
     return hdus, _read_tail(stream, block, len(hdus) - 1) if block else b""
@@ -165,7 +175,63 @@ def write(path: Path, contents: FitsFile) -> None:
     """Write a file, with fresh checksums."""
     with atomically(path) as file, _WRAPPERS[contents.wrapper](file, "wb") as stream:
         for hdu in contents.hdus:
-            checksum.renew(hdu)
+            renew_checksums(hdu)
             stream.write(hdu.header_bytes())
             stream.write(hdu.data.data)
         stream.write(contents.tail)
+
+
+def _tag(name: str) -> str:
+    return hashlib.sha256(os.fsencode(name)).hexdigest()[:16]
+
+
+def _lock(file: BinaryIO, *, wait: bool) -> bool:
+    """Take a lock that ends with its process, and tell whether it was had."""
+    if sys.platform == "win32":
+        return False
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+    except OSError:  # Another holds it, or this file system has no locks.
+        return False
+    return True
+
+
+def _sweep(directory: Path, prefix: str, host: str) -> None:
+    """Delete the drafts of killed runs. A lock may not reach other hosts, so theirs must be old."""
+    for draft in directory.glob(f"{prefix}-*.part"):
+        with suppress(OSError):
+            if time.time() - draft.stat().st_mtime > _ABANDONED_AFTER:
+                draft.unlink()
+            elif host in draft.name:
+                with draft.open("r+b") as file:
+                    if _lock(file, wait=False):
+                        draft.unlink()
+
+
+@contextmanager
+def atomically(path: Path) -> Iterator[BinaryIO]:
+    """Yield a hidden draft, which takes the place of ``path`` once it is safely on the disk."""
+    prefix, host = f".crrhoads-{_tag(path.name)}", _tag(platform.node())
+    path.parent.mkdir(parents=True, exist_ok=True)
+    _sweep(path.parent, prefix, host)
+    while True:
+        draft = path.with_name(f"{prefix}-{host}-{uuid.uuid4().hex[:12]}.part")
+        try:
+            with draft.open("xb") as file:
+                if _lock(file, wait=True) and not draft.exists():
+                    continue  # It was swept in the moment before it was locked.
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+                if sys.platform == "win32":
+                    file.close()
+                draft.replace(path)
+                return
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def printable(text: str) -> str:
+    """Escape control characters, and bytes of a file name that are not UTF-8."""
+    text = os.fsencode(text).decode("utf-8", "backslashreplace")
+    return "".join(c if c.isprintable() or c == "\xa0" else repr(c)[1:-1] for c in text)

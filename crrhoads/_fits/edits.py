@@ -9,7 +9,7 @@ from scipy import spatial
 from .._arrays import Array
 from .._detect.outcome import Outcome
 from .._detect.repair import fill_pixels
-from .reading import Exposure
+from .reading import FileExposure
 
 SUFFIX, UNSAVED_SUFFIX = ".reg", ".unsaved.reg"
 # A hit this near a pixel could enter the fit that fills it, if it were not hidden. [pixels]
@@ -17,29 +17,31 @@ REACH = 32
 
 
 @dataclass(frozen=True)
-class Changes:
+class PixelEdits:
     """The edits of one frame, as sorted flat indices. A pixel that is in both is kept."""
 
     added: Array
     kept: Array
 
-    def within(self, exposure: Exposure) -> "Changes":
+    def within(self, exposure: FileExposure) -> "PixelEdits":
         """Turn the indices of a whole frame into those of its searched part."""
         top, left = exposure.origin
         whole, part = exposure.image.science.shape[1:], exposure.request.frame.data.shape
         return self._moved(whole, part, -top, -left)
 
-    def beyond(self, exposure: Exposure) -> "Changes":
+    def beyond(self, exposure: FileExposure) -> "PixelEdits":
         """Do the reverse of `within`."""
         whole, part = exposure.image.science.shape[1:], exposure.request.frame.data.shape
         return self._moved(part, whole, *exposure.origin)
 
-    def _moved(self, old: tuple[int, ...], new: tuple[int, ...], up: int, right: int) -> "Changes":
+    def _moved(
+        self, old: tuple[int, ...], new: tuple[int, ...], up: int, right: int
+    ) -> "PixelEdits":
         def move(index: Array) -> Array:
             y, x = index // old[1] + up, index % old[1] + right
             return (y * new[1] + x)[(y >= 0) & (y < new[0]) & (x >= 0) & (x < new[1])]
 
-        return Changes(move(self.added), move(self.kept))
+        return PixelEdits(move(self.added), move(self.kept))
 
 
 def fill_beside(outcome: Outcome, index: Array, hidden: Array) -> tuple[Array, Array]:
@@ -59,7 +61,7 @@ def fill_beside(outcome: Outcome, index: Array, hidden: Array) -> tuple[Array, A
     return fill[wanted], error[wanted]
 
 
-def corrected(outcome: Outcome, changes: Changes) -> Outcome:
+def corrected(outcome: Outcome, changes: PixelEdits) -> Outcome:
     """Return an outcome as the user would have it. No pixel outside the edits changes."""
     if not len(changes.added) and not len(changes.kept):
         return outcome

@@ -9,15 +9,16 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
 
-from .._api.frametype import frame_type
+from .._api.header import frame_type
 from .._arrays import Array
-from . import ds9, labels
+from . import ds9
 from .astrometry import celestial_wcs, pixel_size, quietly
+from .conventions import exposed_region, inherited
 from .disk import FitsFile
 from .ds9 import RegionFile, Shape
 from .hdu import Hdu
-from .layout import Image
-from .plane import frames_shape
+from .images import frames_shape
+from .layout import ScienceImage
 
 if TYPE_CHECKING:
     from regions import PixCoord, PixelRegion, Region
@@ -34,7 +35,7 @@ _NO_PIXELS = np.zeros(0, np.intp)
 
 
 @dataclass(frozen=True)
-class Placed:
+class Footprints:
     """Regions, and the flat indices of their pixels by their place in the list and by HDU."""
 
     shapes: tuple[Shape, ...]
@@ -53,7 +54,7 @@ class Placed:
                 parts[shape.excluded].append(self.pixels.get((order, number), _NO_PIXELS))
         return np.unique(np.concatenate(parts[0])), np.unique(np.concatenate(parts[1]))
 
-    def mask(self, image: Image, index: int) -> Array:
+    def mask(self, image: ScienceImage, index: int) -> Array:
         """Return a frame that is true in the regions, except where an excluded one lies."""
         mask = np.zeros(image.science.shape[1:], bool)
         included, excluded = self.indices(image.number, index)
@@ -61,12 +62,12 @@ class Placed:
         return mask
 
 
-def scope_tag(image: Image, index: int) -> str:
+def scope_tag(image: ScienceImage, index: int) -> str:
     """Return the tag that confines a region to one frame of one image."""
     return f"HDU {image.number}" + f" frame {index}" * (image.science.shape[0] > 1)
 
 
-def place(regions: RegionFile, contents: FitsFile, images: Sequence[Image]) -> Placed:
+def place(regions: RegionFile, contents: FitsFile, images: Sequence[ScienceImage]) -> Footprints:
     """Find the pixels of every region, or raise ValueError if any cannot be placed."""
     needs_wcs = any(shape.needs_wcs for shape in regions.shapes)
     systems = {i.number: celestial_wcs(contents, i) if needs_wcs else None for i in images}
@@ -100,12 +101,14 @@ def place(regions: RegionFile, contents: FitsFile, images: Sequence[Image]) -> P
         f"applies to every frame, having no tag={{{scope_tag(images[0], 0)}}}": everywhere,
     }
     notes = [_remark(regions, lines, text) for text, lines in remarks.items() if lines]
-    return Placed(regions.shapes, pixels, notes)
+    return Footprints(regions.shapes, pixels, notes)
 
 
-def protection(regions: RegionFile, contents: FitsFile, images: Sequence[Image]) -> Placed:
+def protection(
+    regions: RegionFile, contents: FitsFile, images: Sequence[ScienceImage]
+) -> Footprints:
     """Place the regions that are protected for a whole night, as `place` does."""
-    types = {frame_type(labels.inherited(i.science.hdu, contents.hdus[0])) for i in images}
+    types = {frame_type(inherited(i.science.hdu, contents.hdus[0])) for i in images}
     # A dark or a lamp has no sky to protect. Any other frame must not go unprotected.
     if not types & {"object", None} and not any(celestial_wcs(contents, i) for i in images):
         regions = replace(regions, shapes=tuple(s for s in regions.shapes if not s.needs_wcs))
@@ -132,7 +135,7 @@ def _remark(regions: RegionFile, lines: Sequence[int], text: str) -> str:
     return f"{subject} {listed} of {regions.path.name} {text}."
 
 
-def _is_for(shape: Shape, image: Image, contents: FitsFile) -> bool:
+def _is_for(shape: Shape, image: ScienceImage, contents: FitsFile) -> bool:
     """Tell whether a region's tags, or else its tile, let it apply to an image."""
     if shape.scopes:
         frames = image.science.shape[0]
@@ -143,7 +146,7 @@ def _is_for(shape: Shape, image: Image, contents: FitsFile) -> bool:
     return shape.tile == sum(bool(frames_shape(h)) for h in contents.hdus[: image.number + 1])
 
 
-def _pixels(shape: Shape, image: Image, wcs: WCS | None, contents: FitsFile) -> Array:
+def _pixels(shape: Shape, image: ScienceImage, wcs: WCS | None, contents: FitsFile) -> Array:
     """Return the flat indices of an image's exposed pixels whose centres are in a region."""
     hdu, (height, width) = image.science.hdu, image.science.shape[1:]
     used = {shape.system, *(unit for _, unit in shape.sizes)} & set(ds9.PIXEL_SYSTEMS)
@@ -157,7 +160,7 @@ def _pixels(shape: Shape, image: Image, wcs: WCS | None, contents: FitsFile) -> 
             matrix = matrices[shape.system]
             charted = shape.region(lengths), _affine(np.linalg.inv(matrix)), _affine(matrix)
         x, y = _covered(*charted, np.array([width, height]))
-    rows, columns = labels.exposed_region(hdu, contents.hdus[0], (height, width))
+    rows, columns = exposed_region(hdu, contents.hdus[0], (height, width))
     inside = (x >= columns.start) & (x < columns.stop) & (y >= rows.start) & (y < rows.stop)
     return np.unique(y[inside].astype(np.intp) * width + x[inside].astype(np.intp))
 

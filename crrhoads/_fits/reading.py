@@ -1,4 +1,4 @@
-"""From a file to its frames, each with the camera and the options that its header implies."""
+"""From a science image to its frames, each with the mask, camera and options that go with it."""
 
 import hashlib
 from collections.abc import Iterator
@@ -6,18 +6,17 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+from scipy import ndimage
 
-from .._api.conventions import Role
-from .._api.frametype import frame_type
-from .._api.header import interpret
-from .._api.request import Request
+from .._api.arguments import Request, interpret
+from .._api.header import frame_type
 from .._arrays import Array
 from .._measure.frame import Frame
-from . import labels, texture
+from .conventions import Role, exposed_region, flags_of, inherited, unit_of
 from .disk import FitsFile
 from .footprints import protection
 from .hdu import Hdu
-from .layout import Image
+from .layout import ScienceImage
 from .settings import Settings
 
 Region = tuple[slice, slice]
@@ -28,12 +27,17 @@ _USUAL_SHARE = 0.8
 # Every so many rows tell that share well enough. It is prime, to miss no periodic pattern.
 _ROW_STEP = 7
 
+# Hits and hot pixels are narrower than this, and a star is not. [pixels]
+_STAR_SIDE = 3
+_STAR_SIGMA = 5
+_SIGMA_PER_MAD = 1.4826
+
 
 @dataclass(frozen=True)
-class Exposure:
+class FileExposure:
     """One frame of a science image: the image itself, or one plane of a cube."""
 
-    image: Image
+    image: ScienceImage
     index: int
     # The image's cards, and behind them the primary header's.
     header: Hdu
@@ -58,12 +62,14 @@ def digest(contents: FitsFile) -> str:
     return result.hexdigest()[:32]
 
 
-def exposures(contents: FitsFile, image: Image, settings: Settings) -> Iterator[Exposure]:
+def exposures(
+    contents: FitsFile, image: ScienceImage, settings: Settings
+) -> Iterator[FileExposure]:
     """Yield an image's frames, each read only when it is asked for."""
     hdu, primary = image.science.hdu, contents.hdus[0]
-    header = labels.inherited(hdu, primary)
-    region = labels.exposed_region(hdu, primary, image.science.shape[1:])
-    unit, what = labels.unit_of(header), frame_type(header)
+    header = inherited(hdu, primary)
+    region = exposed_region(hdu, primary, image.science.shape[1:])
+    unit, what = unit_of(header), frame_type(header)
     given = [settings.bad_pixels.within(region, hdu, image.number)] if settings.bad_pixels else []
     placed = settings.protect and protection(settings.protect, contents, [image])
     for index in range(image.science.shape[0]):
@@ -74,10 +80,10 @@ def exposures(contents: FitsFile, image: Image, settings: Settings) -> Iterator[
         own = interpret(header, frame, unit, settings.options, **settings.camera)
         request = Request(frame, own.camera, own.options, unit, None)
         notes = (*own.doubts, *_notes(image, index, region, request, what))
-        yield Exposure(image, index, header, region, request, what, notes)
+        yield FileExposure(image, index, header, region, request, what, notes)
 
 
-def _unusable(image: Image, header: Hdu, index: int, region: Region) -> Array:
+def _unusable(image: ScienceImage, header: Hdu, index: int, region: Region) -> Array:
     """
     Return the pixels that an image's planes say are not to be used, and so not to be repaired.
 
@@ -91,7 +97,7 @@ def _unusable(image: Image, header: Hdu, index: int, region: Region) -> Array:
         if role is not Role.MASK:
             weightless |= ~has_weight(role, plane.values(where))
             continue
-        values, flags = plane.flags(where), labels.flags_of(plane.hdu, header)
+        values, flags = plane.flags(where), flags_of(plane.hdu, header)
         marked = _any_set(values, flags.left_in)
         # JWST's DO_NOT_USE means a bad pixel by itself, but only a hit beside a hit's flag.
         bad |= _any_set(values, flags.bad) & ~marked
@@ -113,7 +119,7 @@ def has_weight(role: Role, values: Array) -> Array:
 
 
 def _notes(
-    image: Image, index: int, region: Region, request: Request, what: str | None
+    image: ScienceImage, index: int, region: Region, request: Request, what: str | None
 ) -> Iterator[str]:
     """Yield a note of anything that a user could wrongly take to have been searched."""
     frame, (rows, columns) = request.frame, region
@@ -129,7 +135,7 @@ def _notes(
     margins = [(np.s_[: rows.start], columns), (np.s_[rows.stop :], columns)]
     margins += [(rows, np.s_[: columns.start]), (rows, np.s_[columns.stop :])]
     if share < _USUAL_SHARE and any(
-        texture.has_stars(image.science.values((index, *margin))) for margin in margins
+        _has_stars(image.science.values((index, *margin))) for margin in margins
     ):
         yield (
             f"Only {share:.0%} of the image was searched, and the rest has stars in it. "
@@ -139,3 +145,15 @@ def _notes(
         yield f"The frame was cleaned as a dark, but its header says {what}; light may be lost."
     if "CRRHOADS" in image.science.hdu:
         yield "The image had been cleaned before; the earlier hits are in the earlier CRMASK."
+
+
+def _has_stars(pixels: Array) -> bool:
+    """Tell whether a strip holds compact light, beyond the rows and columns of a bias."""
+    if min(pixels.shape) < 2 * _STAR_SIDE:
+        return False
+    residual = np.nan_to_num(pixels, nan=0, posinf=0, neginf=0).astype(float)
+    for axis in (0, 1):
+        residual -= np.median(residual, axis, keepdims=True)
+    noise = _SIGMA_PER_MAD * np.median(abs(residual))
+    wide = ndimage.binary_erosion(residual > _STAR_SIGMA * noise, np.ones((_STAR_SIDE,) * 2))
+    return bool(noise > 0 and wide.any())

@@ -1,24 +1,91 @@
 """What is the same for every file of a batch. It is checked once, and sent to each worker."""
 
 import hashlib
+import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from astropy import units as u
 
 from .. import _checks as checks
-from .._api import record
+from .. import _plots as plots
+from .._api.arguments import parse_options
 from .._api.camera import parse_camera
-from .._api.options import parse_options
+from .._api.reporting import VERSION
+from .._arrays import Array
 from .._detect.options import Options
-from .._plots import pictures
-from . import ds9
-from .badpixels import BadPixels
+from . import disk, ds9
+from .conventions import name_of, version_of
 from .ds9 import RegionFile
+from .hdu import Hdu
+from .images import StoredImage, frames_shape
+
+
+@dataclass(frozen=True)
+class _Map:
+    """One image of a mask, at a bit a pixel, since it is sent with every task."""
+
+    number: int
+    label: tuple[str, int | str]
+    shape: tuple[int, ...]
+    digest: str
+    bits: bytes = field(repr=False)
+
+    @classmethod
+    def of(cls, values: Array, number: int = 0, label: tuple[str, int | str] = ("", 1)) -> Self:
+        bits = np.packbits(values != 0).tobytes()
+        return cls(number, label, values.shape, hashlib.sha256(bits).hexdigest(), bits)
+
+    def unpacked(self) -> Array:
+        flat = np.unpackbits(np.frombuffer(self.bits, np.uint8), count=math.prod(self.shape))
+        return flat.reshape(self.shape).view(bool)
+
+
+@dataclass(frozen=True)
+class BadPixels:
+    """One map for every image, or one for each extension of a mosaic."""
+
+    maps: tuple[_Map, ...]
+
+    @classmethod
+    def from_array(cls, mask: Any) -> Self:
+        """Take an array that is non-zero at bad pixels."""
+        if not isinstance(mask, np.ndarray) or mask.ndim != 2 or mask.dtype.kind not in "biuf":
+            raise TypeError("mask must be the path of a FITS image, or a 2-D array of numbers.")
+        return cls((_Map.of(np.asarray(mask)),))
+
+    @classmethod
+    def from_file(cls, path: Path, max_bytes: float) -> Self:
+        """Read the 2-D images of a file, which are non-zero at bad pixels."""
+        try:
+            maps = tuple(
+                _Map.of(StoredImage(hdu).values(0), number, (name_of(hdu), version_of(hdu)))
+                for number, hdu in enumerate(disk.read(path, max_bytes).hdus)
+                if frames_shape(hdu)[:1] == (1,)
+            )
+        except (ValueError, OSError) as error:
+            raise ValueError(f"The mask {path} cannot be read: {error}") from None
+        if not maps:
+            raise ValueError(f"The mask {path} has no 2-D image.")
+        return cls(maps)
+
+    def within(self, region: tuple[slice, slice], hdu: Hdu, number: int) -> Array:
+        """Return the bad pixels in an image's exposed region. A map may be of that alone."""
+        label = name_of(hdu), version_of(hdu)
+        named = [m for m in self.maps if m.label == label and label[0]]
+        placed = [m for m in self.maps if m.number == number or len(self.maps) == 1]
+        if not (found := named if len(named) == 1 else placed):
+            raise ValueError(f"the mask has no image with the name or the place of HDU {number}")
+        bad, shape = found[0].unpacked(), frames_shape(hdu)[1:]
+        if bad.shape == shape:
+            return bad[region]
+        if bad.shape != tuple(side.stop - side.start for side in region):
+            raise ValueError(f"the mask has the shape {bad.shape}, and HDU {number} has {shape}")
+        return bad
 
 
 @dataclass(frozen=True)
@@ -45,7 +112,7 @@ class Settings:
         camera = sorted((key, str(value)) for key, value in self.camera.items())
         options = replace(self.options, workers=1)
         files = self.extensions, self.bad_pixels, self.joint, self.protect and self.protect.digest
-        decisive = repr((record.VERSION, options, camera, *files))
+        decisive = repr((VERSION, options, camera, *files))
         return hashlib.sha256(decisive.encode()).hexdigest()[:32]
 
 
@@ -78,7 +145,7 @@ def parse_settings(
     if not (transients or joint):
         raise ValueError("Transients are told from hits only by joint cleaning; ask for that too.")
     if plot:
-        pictures.require_matplotlib()
+        plots.require_matplotlib()
     if edits is not None:
         if not isinstance(edits, str | os.PathLike):
             raise TypeError("edits must be the path of a directory of region files.")

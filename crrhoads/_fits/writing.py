@@ -10,18 +10,21 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from .._api.conventions import Role
-from .._api.record import Cards
+from .._api.reporting import Cards
 from .._arrays import Array
-from . import disk, labels, rubin, tiles
-from .hdu import BLOCK, CARD, Hdu
-from .layout import Image
-from .plane import as_frames, stored_shape
-from .reading import Exposure, has_weight
+from . import disk
+from .conventions import Role, flags_of, lists_offsets, name_of
+from .hdu import BLOCK, CARD, Hdu, renew_checksums
+from .images import as_frames, compress, stored_shape
+from .layout import ScienceImage
+from .reading import FileExposure, has_weight
 
 FORMAT = 2
 # A cube's header has the sums of these, and of the other cards its frames' middle values.
 _SUMMED = ("CRNHITS", "CRNPIX", "CRNDOUBT", "CRFALSE", "CRNADDED", "CRNKEPT")
+
+# The primary header has a card PREFIXADDR and a card PREFIXSIZE for each of these HDUs.
+_PREFIXES = {"JSON": "JSON", "INDEX": "INDX"}
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Repair:
     warnings: tuple[str, ...] = ()
 
 
-def repair_image(image: Image, repairs: Iterable[tuple[Exposure, Repair]]) -> Hdu:
+def repair_image(image: ScienceImage, repairs: Iterable[tuple[FileExposure, Repair]]) -> Hdu:
     """Repair an image and its planes in place, a frame at a time, and return its CRMASK."""
     hdu, shape = image.science.hdu, stored_shape(image.science.hdu)
     size = math.prod(shape)
@@ -66,7 +69,7 @@ def repair_image(image: Image, repairs: Iterable[tuple[Exposure, Repair]]) -> Hd
     return mask
 
 
-def _put(exposure: Exposure, where: tuple[int, Array, Array], repair: Repair) -> None:
+def _put(exposure: FileExposure, where: tuple[int, Array, Array], repair: Repair) -> None:
     image = exposure.image
     if repair.replacements:
         image.science.put(where, repair.replacements[0])
@@ -75,7 +78,7 @@ def _put(exposure: Exposure, where: tuple[int, Array, Array], repair: Repair) ->
         if plane.shape != image.science.shape:
             continue
         if role is Role.MASK:
-            flags = labels.flags_of(plane.hdu, exposure.header)
+            flags = flags_of(plane.hdu, exposure.header)
             plane.set_flags(
                 where, flags.hit if repair.replacements else flags.unrepaired or flags.hit
             )
@@ -123,7 +126,7 @@ def _extension(name: str, padded: Array, like: Hdu) -> Hdu:
     shape = stored_shape(like)
     pixels = padded[: math.prod(shape)].reshape(shape)
     if like.is_compressed:
-        hdu = tiles.pack(pixels)
+        hdu = compress(pixels)
     else:
         text = fits.ImageHDU(pixels).header.tostring(endcard=False, padding=False).encode("ascii")
         hdu = Hdu((text[start : start + CARD] for start in range(0, len(text), CARD)), padded)
@@ -132,17 +135,17 @@ def _extension(name: str, padded: Array, like: Hdu) -> Hdu:
 
 
 def save(
-    contents: disk.FitsFile, first: Image, masks: list[Hdu], stamp: Cards, target: Path
+    contents: disk.FitsFile, first: ScienceImage, masks: list[Hdu], stamp: Cards, target: Path
 ) -> None:
     """Append the CRMASKs to a repaired file, of which ``first`` is an image, and write it."""
     hdus = contents.hdus
-    earlier = sum(labels.name_of(hdu) == "CRMASK" for hdu in hdus)
+    earlier = sum(name_of(hdu) == "CRMASK" for hdu in hdus)
     hdus += masks
     # CCDData.read would return a repaired pixel's small uncertainty with no mask to explain it.
     from_ccdproc = any(
-        "UTYPE" in plane.hdu or labels.name_of(plane.hdu) == "UNCERT" for _, plane in first.planes
+        "UTYPE" in plane.hdu or name_of(plane.hdu) == "UNCERT" for _, plane in first.planes
     )
-    if from_ccdproc and all(labels.name_of(hdu) != "MASK" for hdu in hdus):
+    if from_ccdproc and all(name_of(hdu) != "MASK" for hdu in hdus):
         hdus.append(Hdu(masks[0].cards, masks[0].data))
         hdus[-1].remove("CR.*|LONGSTRN")
         hdus[-1].set("EXTNAME", "MASK")
@@ -153,6 +156,32 @@ def save(
             mask.set(key, *card)
     if hdus[0].get("EXTEND") is not True:
         hdus[0].set("EXTEND", True, place=3 + len(hdus[0].axes()))
-    if rubin.is_indexed(hdus[0]):
-        rubin.renew_offsets(hdus)
+    if lists_offsets(hdus[0]):
+        _renew_offsets(hdus)
     disk.write(target, contents)
+
+
+def _renew_offsets(hdus: list[Hdu]) -> None:
+    """Make a file's list of byte offsets true again, once its HDUs have changed size."""
+    primary = hdus[0]
+    # The checksums' cards take room too.
+    for hdu in hdus:
+        renew_checksums(hdu)
+    sizes = np.array([(len(hdu.header_bytes()), len(hdu.data)) for hdu in hdus])
+    starts = sizes.cumsum().reshape(-1, 2) - sizes
+    for number, hdu in enumerate(hdus):
+        prefix = _PREFIXES.get(hdu.get("EXTNAME", ""))
+        for key, value in (("ADDR", starts[number, 0]), ("SIZE", sizes[number].sum())):
+            if prefix and prefix + key in primary:
+                primary.set(prefix + key, int(value), primary.comments[prefix + key])
+        if prefix == "INDX":
+            _renew_index(hdu, starts[:number], sizes[:number, 1])
+
+
+def _renew_index(index: Hdu, starts: np.ndarray, data_sizes: np.ndarray) -> None:
+    """Fill in the table that has a row for each HDU before it."""
+    columns = fits.BinTableHDU.fromstring(index.header_bytes() + index.data.tobytes()).columns
+    if index.whole("NAXIS2") != len(starts):
+        raise ValueError("damaged: the INDEX extension does not list the HDUs before it")
+    rows = np.frombuffer(index.data, columns.dtype.newbyteorder(">"), len(starts))
+    rows["HDRADDR"], rows["DATADDR"], rows["DATSIZE"] = *starts.T, data_sizes

@@ -10,9 +10,9 @@ from .._api.detection import as_detection
 from .._arrays import Array
 from .._detect.outcome import Outcome
 from .._detect.repair import replacements
-from .._fits.edits import REACH, Changes, corrected, fill_beside
-from .._fits.reading import Exposure
-from .._plots.pictures import ON_SOURCE
+from .._fits.edits import REACH, PixelEdits, corrected, fill_beside
+from .._fits.reading import FileExposure
+from .._plots import ON_SOURCE
 
 # A leftover is compact, so its pixels are sought within this radius of its peak. [pixels]
 _LEFTOVER_RADIUS = 2.3
@@ -53,13 +53,15 @@ def disc(y: Array, x: Array, radius: float, shape: tuple[int, ...]) -> Array:
 class EditedFrame:
     """A frame's state. The regions that the user has ``written`` cannot be changed from here."""
 
-    def __init__(self, exposure: Exposure, outcome: Outcome, written: Changes, own: Changes):
+    def __init__(
+        self, exposure: FileExposure, outcome: Outcome, written: PixelEdits, own: PixelEdits
+    ):
         self.exposure, self.outcome, self._written, self.own = exposure, outcome, written, own
         self.before = outcome.frame.data
         self.after, self.marks = self.before.copy(), np.zeros(self.before.shape, np.uint8)
         self._found = outcome.y * self.before.shape[1] + outcome.x
         self._labels = outcome.labels()
-        self._history: list[Changes] = []
+        self._history: list[PixelEdits] = []
         self.events = self._events()
         self._refresh(own, np.array([0, 0]), np.array(self.before.shape))
 
@@ -100,13 +102,13 @@ class EditedFrame:
         """Repair some pixels, and tell whether that changed anything."""
         anyway = np.concatenate([self._found, self._written.added, self._written.kept])
         added = np.union1d(self.own.added, np.setdiff1d(index, anyway))
-        return self._change(Changes(added, np.setdiff1d(self.own.kept, index)))
+        return self._change(PixelEdits(added, np.setdiff1d(self.own.kept, index)))
 
     def erase(self, index: Array) -> bool:
         """Leave some pixels as they were, and tell whether that changed anything."""
         flagged = np.setdiff1d(np.append(self._found, self._written.added), self._written.kept)
         kept = np.union1d(self.own.kept, np.intersect1d(index, flagged))
-        return self._change(Changes(np.setdiff1d(self.own.added, index), kept))
+        return self._change(PixelEdits(np.setdiff1d(self.own.added, index), kept))
 
     def is_excluded(self, index: Array) -> bool:
         """Tell whether one of the user's own regions forbids the repair of any of some pixels."""
@@ -120,13 +122,13 @@ class EditedFrame:
         self._history.pop()
         return changed
 
-    def _change(self, own: Changes) -> bool:
+    def _change(self, own: PixelEdits) -> bool:
         earlier = self.own
         if changed := bool(len(self._adopt(own))):
             self._history.append(earlier)
         return changed
 
-    def _adopt(self, own: Changes) -> Array:
+    def _adopt(self, own: PixelEdits) -> Array:
         pairs = (own.added, self.own.added), (own.kept, self.own.kept)
         changed = np.concatenate([np.setxor1d(*pair) for pair in pairs])
         if len(changed):
@@ -135,7 +137,7 @@ class EditedFrame:
         self.own = own
         return changed
 
-    def _refresh(self, own: Changes, low: Array, high: Array) -> None:
+    def _refresh(self, own: PixelEdits, low: Array, high: Array) -> None:
         """Redo the repairs between two corners, at a cost that far edits do not add to."""
 
         def inside(index: Array, margin: int = 0) -> Array:
@@ -144,7 +146,7 @@ class EditedFrame:
 
         added = np.union1d(own.added, self._written.added)
         kept = np.union1d(own.kept, self._written.kept)
-        outcome = corrected(self.outcome, Changes(added[inside(added, REACH)], kept))
+        outcome = corrected(self.outcome, PixelEdits(added[inside(added, REACH)], kept))
         flagged = outcome.y * self.before.shape[1] + outcome.x
         window, shown = tuple(map(slice, low, high)), inside(flagged)
         self.after[window], self.marks[window] = self.before[window], Mark.NONE

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._arrays import Array
-from .._plots.pictures import levels, shrunk, stretch
+from .._plots import levels, shrunk, stretch
 from .edited import EditedFrame, Event, Mark
 
 if TYPE_CHECKING:

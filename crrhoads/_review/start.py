@@ -4,10 +4,11 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._fits.batch import chosen_extension, sort_night
-from .._fits.plan import plan
+from .. import _plots as plots
+from .._batch.grouping import sort_night
+from .._batch.inputs import plan
+from .._batch.night import chosen_extension
 from .._fits.settings import parse_settings
-from .._plots import pictures
 from .panels import SIZE
 from .session import Session
 from .window import Window
@@ -103,7 +104,7 @@ def open_session(inputs: Any, output_dir: Any, **options: Any) -> Session:
 
 def _new_figure() -> "Figure":
     """Return a figure that can take keys and clicks, or raise OSError."""
-    pictures.require_matplotlib()
+    plots.require_matplotlib()
     from matplotlib import pyplot
 
     try:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arrays import Array
-from .._fits.summary import reason
+from .._batch.summary import reason
 from .edited import EditedFrame, Event, disc
 from .panels import View
 from .session import Session

@@ -9,7 +9,6 @@ from astropy.table import Table
 
 from .. import _checks as checks
 from . import scenery
-from .spectrograph import spectrum
 
 READNOISE = 5.0
 FULL_WELL = 120_000.0
@@ -98,7 +97,7 @@ def simulate(
     if kind == "spectrum":
         slit = None if slit is None else checks.number("slit", slit, above=-1e-300)
         # With a stream of its own, the spectrum does not depend on the number of emission lines.
-        truth, lit = spectrum(rng.spawn(1)[0], truth, fwhm, slit)
+        truth, lit = scenery.spectrum(rng.spawn(1)[0], truth, fwhm, slit)
         places = places[lit[tuple(places.round().astype(int).T)] > 0.9]
     heights = peaks[0] * (peaks[1] / peaks[0]) ** (rng.random(len(places)) ** 2)
     for (y, x), height in zip(places, heights, strict=True):

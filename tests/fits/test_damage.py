@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from crrhoads import clean_files
-from crrhoads._fits import checksum, disk
-from crrhoads._fits.hdu import BLOCK, CARD, Hdu, keyword
+from crrhoads._fits import disk
+from crrhoads._fits.hdu import BLOCK, CARD, Hdu, checksum_errors, keyword, renew_checksums
 from crrhoads._fits.layout import find_images
 from crrhoads._fits.reading import exposures
 from crrhoads._fits.settings import parse_settings
@@ -126,11 +126,11 @@ def test_astropy_agrees_with_every_card_and_checksum_written(data, text):
     hdu = disk.from_astropy(fits.HDUList([primary(np.frombuffer(data + b"\0", "u1"))]))
     hdu.set("NOTE", "x" * 200)
     hdu.set("NOTE", note := f"{text} it's {text * 9}.")
-    checksum.renew(hdu)
+    renew_checksums(hdu)
     with fits.open(io.BytesIO(hdu.header_bytes() + hdu.data.tobytes())) as (read,):
         assert read.header["NOTE"] == hdu["NOTE"] == note
         assert read.verify_checksum() == read.verify_datasum() == 1
-    assert checksum.errors(hdu, hdu.header_bytes()) == (0, 0)
+    assert checksum_errors(hdu, hdu.header_bytes()) == (0, 0)
 
 
 @pytest.mark.parametrize(

@@ -16,8 +16,9 @@ from astropy.table import Table
 from helpers import FRAMES, needs_frames
 
 from crrhoads import clean_files
-from crrhoads._fits import disk, resume
-from crrhoads._fits.summary import NAME, Row
+from crrhoads._batch.summary import NAME, Row
+from crrhoads._fits import disk
+from crrhoads._fits.cleaning import masks_of
 from tests.fits.files import clean, complaints, image, needs_fitsverify, primary, sky
 
 OLD = Path(__file__).parent / "format1"
@@ -39,7 +40,7 @@ def test_format_2(tmp_path):
 def test_a_format_1_output_opens_whole():
     contents = disk.read(OUTPUT, 1e6)
     assert not list(contents.doubts())
-    (mask,) = resume.masks_of(contents.hdus)
+    (mask,) = masks_of(contents.hdus)
     assert (mask["CRFORMAT"], mask["CRRHOADS"], mask["CRFRAMES"]) == (1, "0.1.0", 1)
     row, (old,) = Row.from_mask("frame.fits", mask, "cleaned"), Table.read(OLD / "cleaned" / NAME)
     assert (row.kind, row.type) == ("image", "")
@@ -66,7 +67,7 @@ def test_a_format_2_output_opens_whole_and_is_left_alone(tmp_path):
     written = (old / OUTPUT.name).read_bytes()
     contents = disk.read(old / OUTPUT.name, 1e6)
     assert not list(contents.doubts())
-    (mask,) = resume.masks_of(contents.hdus)
+    (mask,) = masks_of(contents.hdus)
     assert (mask["CRFORMAT"], mask["CRRHOADS"], mask["CRNADDED"]) == (2, "0.2.0", 3)
     row, (saved,) = Row.from_mask("frame.fits", mask, "cleaned"), Table.read(old / NAME)
     assert [getattr(row, name) for name in saved.colnames] == [

@@ -8,15 +8,15 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
+from crrhoads._batch.grouping import sort_night
+from crrhoads._batch.inputs import plan
+from crrhoads._batch.night import clean_unit
 from crrhoads._cli import main
 from crrhoads._fits import disk
-from crrhoads._fits.batch import sort_night
 from crrhoads._fits.ds9 import RegionFile
 from crrhoads._fits.footprints import place
 from crrhoads._fits.layout import find_images
-from crrhoads._fits.plan import plan
 from crrhoads._fits.settings import parse_settings
-from crrhoads._fits.unit import clean_unit
 from tests.fits.files import HITS, SHAPE, flags, image, primary, sky, tangent
 
 # As DS9 counts them. The WCS puts (150, 20) at (50, 40), and has pixels of one arcsecond.

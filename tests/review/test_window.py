@@ -11,7 +11,7 @@ from matplotlib.backend_bases import KeyEvent, MouseEvent, ResizeEvent
 import crrhoads
 from crrhoads._cli import main
 from crrhoads._detect.hits import Doubts
-from crrhoads._fits import job
+from crrhoads._fits import cleaning
 from crrhoads._review import session
 from crrhoads._review.panels import SIZE
 from crrhoads._review.start import open_session
@@ -68,7 +68,7 @@ def folder(tmp_path, monkeypatch):
     hdus.writeto(tmp_path / "in.fits")
     doubts = Doubts(*np.array([[BLOB[0] - 2], [BLOB[1] - 3]]), np.array([900.0]), np.array([0.45]))
     monkeypatch.setattr(
-        session, "search", lambda frame: replace(job.search(frame), doubtful=doubts)
+        session, "search", lambda frame: replace(cleaning.search(frame), doubtful=doubts)
     )
     return tmp_path
 
@@ -80,7 +80,7 @@ def replayed(folder, *more):
 
 
 def test_the_saved_output_is_what_was_seen_and_what_the_edits_give_again(folder, monkeypatch):
-    monkeypatch.setattr(session, "search", job.search)
+    monkeypatch.setattr(session, "search", cleaning.search)
     source, target, user = folder / "in.fits", folder / "out" / "in.fits", User(folder)
     raw = source.read_bytes()
     user.press("f").drag((9, 13)).press("v f p").drag((60, 20), (60, 30), (63, 30))

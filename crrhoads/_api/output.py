@@ -1,0 +1,150 @@
+"""Giving back a repaired frame in the form in which it came, with its mask and uncertainty."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.nddata import (
+    CCDData,
+    InverseVariance,
+    NDUncertainty,
+    StdDevUncertainty,
+    UnknownUncertainty,
+    VarianceUncertainty,
+)
+from astropy.utils.masked import Masked
+
+from .._arrays import Array, in_strips
+from .._detect.outcome import Outcome
+from .._detect.repair import replacements
+from .._detect.search import Search
+from .._review.window import Window
+from .arguments import Request
+from .reporting import header_cards, write_cards
+
+# The power of the standard deviation that each form holds.
+_POWERS = {StdDevUncertainty: 1, VarianceUncertainty: 2, InverseVariance: -2}
+
+
+def package(
+    ccd: CCDData | np.ndarray,
+    request: Request,
+    outcome: Outcome,
+    gain_apply: bool,
+    keywords: Mapping[str, Any] | None,
+) -> Any:
+    """Return the repaired frame in the form in which it came; no ``keywords`` means the record."""
+    conversion = request.conversion if gain_apply else None
+    factor, unit = (conversion.factor, conversion.unit) if conversion else (1.0, request.unit)
+    cleaned, crmask, errors = repaired(request, outcome)
+    if isinstance(ccd, CCDData):
+        result = _as_ccddata(ccd, request, outcome, cleaned, crmask, errors, factor, unit)
+        if keywords is None:
+            write_cards(result.meta, header_cards(outcome, request.options, factor))
+        result.meta.update(keywords or {})
+        return result
+    if factor != 1:
+        cleaned *= factor
+    if request.unit is not None:
+        cleaned = cleaned << unit
+    if isinstance(ccd, np.ma.MaskedArray):
+        cleaned = np.ma.MaskedArray(cleaned, ccd.mask.copy(), fill_value=ccd.fill_value)
+    elif isinstance(ccd, Masked):
+        cleaned = Masked(cleaned, ccd.mask.copy())
+    return cleaned, crmask
+
+
+def repaired(request: Request, outcome: Outcome) -> tuple[Array, Array, Array | None]:
+    """Return the repaired data, the hits, and the error of each replaced pixel if any are."""
+    cleaned = as_float(request.frame.data, request.options.workers)
+    crmask = outcome.mask()
+    if request.options.cleantype == "none":
+        return cleaned, crmask, None
+    cleaned[outcome.y, outcome.x], errors = replacements(outcome, request.options.cleantype)
+    return cleaned, crmask, errors
+
+
+def _as_ccddata(
+    ccd: CCDData,
+    request: Request,
+    outcome: Outcome,
+    cleaned: Array,
+    mask: Array,
+    errors: Array | None,
+    factor: float,
+    unit: u.UnitBase,
+) -> CCDData:
+    if ccd.uncertainty is None or isinstance(ccd.uncertainty, UnknownUncertainty):
+        form, power = StdDevUncertainty, 1
+        spread = _estimate_uncertainty(cleaned, outcome)
+    else:
+        form, power = type(ccd.uncertainty), _power_of(ccd.uncertainty)
+        spread = _copy_uncertainty(ccd.uncertainty, ccd.unit, cleaned.shape)
+    if errors is not None:
+        spread[outcome.y, outcome.x] = errors**power
+    if request.frame.mask is not None:
+        mask |= request.frame.mask
+    if factor != 1:
+        cleaned *= factor
+        spread *= factor**power
+    result = type(ccd)(
+        cleaned,
+        unit=unit,
+        mask=mask,
+        uncertainty=form(spread, unit=unit**power, copy=False),
+        **{name: deepcopy(getattr(ccd, name)) for name in ("meta", "wcs", "psf", "flags")},
+    )
+    if unit != ccd.unit and "BUNIT" in result.meta:
+        result.meta["BUNIT"] = unit.to_string()
+    return result
+
+
+def _power_of(uncertainty: NDUncertainty) -> int:
+    """Return the power of the standard deviation that an uncertainty holds."""
+    for form, power in _POWERS.items():
+        if isinstance(uncertainty, form):
+            return power
+    names = ", ".join(form.__name__ for form in _POWERS)
+    raise TypeError(f"The uncertainty of ccd must be one of {names}.")
+
+
+def as_float(array: Array, workers: int = 1) -> Array:
+    """Return a copy in the array's own float type, or in one that holds its integers exactly."""
+    kind = array.dtype if array.dtype.kind == "f" else np.result_type(array.dtype, np.float32)
+    copy = np.empty(array.shape, kind)
+    in_strips(lambda rows: np.copyto(copy[rows], array[rows]), array.shape, workers)
+    return copy
+
+
+def _copy_uncertainty(
+    uncertainty: NDUncertainty, unit: u.UnitBase, shape: tuple[int, ...]
+) -> Array:
+    """Return a float copy of an uncertainty's values, for data in ``unit``."""
+    values = as_float(np.broadcast_to(uncertainty.array, shape))
+    wanted = unit ** _power_of(uncertainty)
+    if uncertainty.unit is not None and uncertainty.unit != wanted:
+        values *= uncertainty.unit.to(wanted)
+    return values
+
+
+def _estimate_uncertainty(cleaned: Array, outcome: Outcome) -> Array:
+    """Return a standard deviation: the measured sky noise, and the sources' Poisson noise."""
+    dtype = np.result_type(cleaned.dtype, np.float32)
+
+    def plane(search: Search, window: Window) -> Array:
+        residual, data = search.exposure.residual, cleaned[window]
+        deviation = np.zeros(data.shape, dtype)
+
+        def run(rows: slice) -> None:
+            if residual.frame.variance is not None:
+                deviation[rows] = np.sqrt(residual.frame.variance[rows])
+            else:
+                deviation[rows] = residual.deviation(rows, data[rows])
+
+        if not residual.sky.blank:
+            in_strips(run, data.shape, search.options.workers)
+        return deviation
+
+    return outcome.image(plane)

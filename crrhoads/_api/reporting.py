@@ -1,0 +1,118 @@
+"""What the user is told about a result: warnings, header cards and a line in the log."""
+
+import inspect
+import warnings
+from collections.abc import Iterable, Mapping, MutableMapping
+from importlib.metadata import version
+from typing import Any
+
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyUserWarning
+
+from .._detect.hits import Caution
+from .._detect.options import Options
+from .._detect.outcome import Outcome
+from .._locks import warning_filters
+
+VERSION = version("crrhoads")
+Cards = dict[str, tuple[Any, str]]
+
+
+class CosmicRayWarning(AstropyUserWarning):
+    """A frame was cleaned, but the result or an argument deserves a second look."""
+
+    __module__ = "crrhoads"
+
+
+class LightLossWarning(CosmicRayWarning):
+    """
+    Real light may have been removed, at the positions that the message gives.
+
+    A pipeline can make this an error, with ``warnings.simplefilter("error", LightLossWarning)``.
+    """
+
+    __module__ = "crrhoads"
+
+
+def warn_of(cautions: Iterable[Caution], prefix: str = "") -> None:
+    """Give a warning for each doubt about a result."""
+    for caution in cautions:
+        warn(f"{prefix}{caution}", LightLossWarning if caution.losses else CosmicRayWarning)
+
+
+def warn(message: str, category: type[Warning] = CosmicRayWarning) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "crrhoads":
+        frame, level = frame.f_back, level + 1
+    with warning_filters():
+        warnings.warn(message, category, stacklevel=level)
+
+
+def header_cards(outcome: Outcome, options: Options, factor: float = 1.0) -> Cards:
+    """Return the header cards; ``factor`` is any gain that was applied to the data."""
+    search = outcome.search
+    exposure, sky = search.exposure, search.exposure.residual.sky
+    noise = 0.0 if sky.blank else sky.typical_noise * factor
+    found: Cards = {
+        "CRRHOADS": (VERSION, "Cosmic rays cleaned by this crrhoads version"),
+        "CRMETHOD": (options.method, "Detection method"),
+        "CRKIND": (search.model.kind, "Kind of frame it was cleaned as"),
+        "CRSIGCLP": (outcome.sigclip, "Threshold in sigma"),
+        "CRFWHM": (outcome.fwhm, "[pixel] Minor-axis FWHM used"),
+        "CRFWHMBY": (search.model.psf.source, "Source of CRFWHM"),
+        "CRALPHA": (search.kernel(outcome.sigclip).alpha, "Weight of the filter's delta function"),
+        "CRGAIN": (exposure.gain / factor, "Electrons per data unit used"),
+        "CRGAINOK": (exposure.gain_known, "F if CRGAIN is only a cautious estimate"),
+        "CRNOISE": (noise, "Median sky noise in data units"),
+        "CRFILL": (options.cleantype or "default", "How hits were replaced"),
+        "CRNITER": (outcome.iterations, "Iterations made"),
+        "CRNHITS": (outcome.count, "Hits found"),
+        "CRNPIX": (len(outcome.y), "Pixels flagged"),
+        "CRNDOUBT": (len(outcome.doubtful), "Doubtful events left in"),
+        "CRFALSE": (outcome.expected_false_alarms, "Sky pixels expected to be flagged"),
+    }
+    if outcome.hot is not None:
+        found["CRJOINT"] = (outcome.references, "Other exposures that it was cleaned with")
+        found["CRNHOT"] = (int(outcome.hot.sum()), "Flagged pixels that are hot pixels")
+    found = {
+        key: (float(f"{value:.6g}") if isinstance(value, float) else value, comment)
+        for key, (value, comment) in found.items()
+    }
+    for axis, row in enumerate([] if outcome.placement is None else outcome.placement):
+        for term, value in zip("XY0", row, strict=True):
+            comment = f"Term of {'xy'[axis]} in the first exposure, counted from 0"
+            found[f"CRREG{'XY'[axis]}{term}"] = (float(f"{value:.9g}"), comment)
+    return found
+
+
+def describe(found: Cards) -> str:
+    """Return the cards as a sentence."""
+    return (
+        "{CRNHITS} hits in {CRNPIX} pixels (about {CRFALSE:.1f} expected from noise); "
+        "FWHM {CRFWHM:.2f} pixels ({CRFWHMBY}); sky noise {CRNOISE:.4g}"
+    ).format(**{key: value for key, (value, _) in found.items()})
+
+
+def requested_keywords(add_keyword: Any) -> Mapping[str, Any] | None:
+    """Return what ccdproc's ``add_keyword`` asks for, or None for the automatic record."""
+    # Importing ccdproc takes most of a second, which a plain array need not wait for.
+    import ccdproc
+
+    if add_keyword is True:
+        return None if ccdproc.conf.auto_logging else {}
+    if not add_keyword:
+        return {}
+    if isinstance(add_keyword, str):
+        return {add_keyword: None}
+    if isinstance(add_keyword, ccdproc.Keyword):
+        return {add_keyword.name: getattr(add_keyword.value, "value", add_keyword.value)}
+    if isinstance(add_keyword, Mapping):
+        return add_keyword
+    raise TypeError("add_keyword must be a bool, a string, a ccdproc.Keyword or a dict.")
+
+
+def write_cards(header: MutableMapping[str, Any], found: Cards) -> None:
+    """Add cards to a FITS header, or their values to a plain mapping."""
+    for key, card in found.items():
+        header[key] = card if isinstance(header, fits.Header) else card[0]

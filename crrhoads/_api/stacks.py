@@ -1,0 +1,217 @@
+"""What takes several exposures: `cosmicray_joint` and `find_defects`."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from astropy import log
+from astropy.nddata import CCDData
+
+from .. import _checks as checks
+from .._arrays import Array
+from .._detect.cautions import cautions
+from .._detect.defects import Whitened, find_persistent, whiten
+from .._detect.outcome import Outcome
+from .._joint.run import Member, run_joint
+from .._measure.frame import Camera, Frame
+from .._measure.mosaic import is_mosaic
+from . import instruments
+from .arguments import Request, mask_of, parse_request
+from .camera import with_optics
+from .header import Keywords
+from .output import package
+from .reporting import describe, header_cards, requested_keywords, warn, warn_of
+
+# These describe a frame and not the method, so each exposure may have its own.
+_FOR_EACH = ("gain", "readnoise", "satlevel", "inbkg", "invar", "protect")
+
+
+def cosmicray_joint(
+    ccds: Iterable[CCDData | np.ndarray],
+    *,
+    transients: bool = True,
+    verbose: bool = False,
+    gain_apply: bool = True,
+    add_keyword: Any = True,
+    **options: Any,
+) -> list[Any]:
+    """
+    Find and repair the cosmic-ray hits in several exposures of one field.
+
+    Each is tested and repaired on its own pixels, against the light that the others predict
+    for it. They need not be registered, nor share their seeing, depth or size; see :doc:`/joint`.
+
+    Parameters
+    ----------
+    ccds : sequence of `~astropy.nddata.CCDData` or of `numpy.ndarray`
+        Two or more exposures, which are not modified. A WCS is used if there is one. Each is
+        compared with those nearest to it in the sequence, so keep a night in its order.
+    transients : bool
+        Keep what shows in one exposure only, if it has the shape of that exposure's stars. With
+        `False` it is removed too, whatever its shape, as suits a deep stack.
+    verbose, gain_apply, add_keyword
+        As in `cosmicray_rhoads`.
+    **options
+        Those of `detect`, apart from ``method="paper"``. ``gain``, ``readnoise``, ``satlevel``,
+        ``inbkg``, ``invar`` and ``protect`` may be lists, with an entry for each exposure.
+
+    Returns
+    -------
+    list
+        For each exposure, what `cosmicray_rhoads` would return. In a header, ``CRJOINT`` counts
+        the other exposures that were used, and ``CRNHOT`` the hot pixels among those repaired.
+        ``CRREGXX`` to ``CRREGY0`` give its registration with the first exposure.
+
+    Warns
+    -----
+    CosmicRayWarning
+        If an exposure cannot be registered, and so is cleaned alone; if it is given twice; or if
+        the headers name different filters or instruments, which are then cleaned apart.
+
+    Examples
+    --------
+    >>> import crrhoads
+    >>> sky = crrhoads.simulate(hits=0).truth
+    >>> pair = [crrhoads.simulate((500, 500), sky=sky[n:, n:][:500, :500], stars=0, seed=n).ccd
+    ...         for n in (1, 7)]
+    >>> [ccd.meta["CRJOINT"] for ccd in crrhoads.cosmicray_joint(pair)]
+    [1, 1]
+    """
+    ccds = _exposures(ccds)
+    each = _options_for_each(options, len(ccds))
+    requests = [parse_request(ccd, **own) for ccd, own in zip(ccds, each, strict=True)]
+    with_header = any(isinstance(ccd, CCDData) for ccd in ccds)
+    keywords = requested_keywords(add_keyword) if with_header else {}
+    outcomes: dict[int, Outcome] = {}
+    for group in _groups(ccds, requests):
+        members = [
+            Member(requests[n].frame, requests[n].camera, getattr(ccds[n], "wcs", None))
+            for n in group
+        ]
+        # A header that names no kind yields to one that does.
+        settings = max((requests[n].options for n in group), key=lambda own: bool(own.kind))
+        settings = replace(settings, transients=bool(transients))
+        outcomes.update(zip(group, run_joint(members, settings), strict=True))
+    for number, request in enumerate(requests):
+        warn_of(cautions(outcomes[number], request.options), f"ccds[{number}]: ")
+        if verbose:
+            log.info(describe(header_cards(outcomes[number], request.options)))
+    return [
+        package(ccd, requests[n], outcomes[n], gain_apply, keywords) for n, ccd in enumerate(ccds)
+    ]
+
+
+def _exposures(ccds: object) -> list[CCDData | np.ndarray]:
+    single = isinstance(ccds, CCDData) or (isinstance(ccds, np.ndarray) and ccds.ndim < 3)
+    if single or isinstance(ccds, str) or not isinstance(ccds, Iterable):
+        raise TypeError("ccds must be a list of exposures; for one, use cosmicray_rhoads.")
+    ccds = list(ccds)
+    if len(ccds) < 2:
+        raise ValueError("ccds must hold two or more exposures; for one, use cosmicray_rhoads.")
+    return ccds
+
+
+def _options_for_each(options: dict[str, Any], count: int) -> list[dict[str, Any]]:
+    listed = [name for name in _FOR_EACH if isinstance(options.get(name), list | tuple)]
+    for name in listed:
+        if len(options[name]) != count:
+            raise ValueError(f"{name} must be one value, or a list of {count} to go with ccds.")
+    return [options | {name: options[name][n] for name in listed} for n in range(count)]
+
+
+def _groups(ccds: Sequence[CCDData | np.ndarray], requests: Sequence[Request]) -> list[list[int]]:
+    """Sort the exposures by what their headers say of the set-up, and warn if that differs."""
+    groups: list[tuple[dict[str, str], list[int]]] = []
+    differing: set[str] = set()
+    for number, (ccd, request) in enumerate(zip(ccds, requests, strict=True)):
+        cards = Keywords(getattr(ccd, "meta", {}))
+        own = {
+            key: text for key in cards.like(instruments.SETUP_SHOWN) if (text := cards.text(key))
+        }
+        own |= {"kind": request.options.kind} if request.options.kind else {}
+        # No exposure is taken for a dark on another's word, since it would lose its stars.
+        own["being darks"] = str(request.options.kind == "dark")
+        for setup, members in groups:
+            # A card that one header lacks contradicts nothing.
+            conflicts = {key for key in own if setup.get(key, own[key]) != own[key]}
+            if not conflicts:
+                setup |= own
+                members.append(number)
+                break
+            differing |= conflicts
+        else:
+            groups.append((own, [number]))
+    if len(groups) > 1:
+        warn(
+            f"The exposures differ in {', '.join(sorted(differing))}, so they were cleaned in the "
+            f"groups {', '.join(str(members) for _, members in groups)}. Pass one set-up at a time."
+        )
+    return [members for _, members in groups]
+
+
+def find_defects(ccds: Iterable[CCDData | np.ndarray]) -> np.ndarray:
+    """
+    Map the defects of a detector, from darks or from science frames.
+
+    A defect is on the same pixels in most of the exposures, and is sharper than any light.
+    So the exposures need not be dithered. What could be a star, a line or a trace is left
+    out. See :doc:`/defects`.
+
+    Parameters
+    ----------
+    ccds : iterable of `~astropy.nddata.CCDData` or of `numpy.ndarray`
+        Two or more exposures of one shape and of similar length, which have been neither
+        cleaned nor aligned. Only seven are held at a time, so a generator may yield any number.
+        Masked and non-finite pixels are not judged.
+
+    Returns
+    -------
+    `numpy.ndarray`
+        An 8-bit image that is 0 at good pixels. Elsewhere it is the sum of 1 for a hot pixel,
+        2 for a cold pixel, and 4 for a bad column or row.
+
+    Warns
+    -----
+    CosmicRayWarning
+        If an exposure is blank, and so is left out.
+
+    Examples
+    --------
+    >>> import crrhoads
+    >>> darks = [crrhoads.simulate((200, 200), stars=0, seed=n).ccd for n in range(3)]
+    >>> for dark in darks:
+    ...     dark.data[40, 60] += 500
+    >>> defects = crrhoads.find_defects(darks)
+    >>> int(defects[40, 60]), int(defects.sum())
+    (1, 1)
+    """
+    single = isinstance(ccds, CCDData) or (isinstance(ccds, np.ndarray) and ccds.ndim < 3)
+    if single or isinstance(ccds, str) or not isinstance(ccds, Iterable):
+        raise TypeError("ccds must be a list of exposures, or a generator of them.")
+    defects = map_defects(_unwrapped(f"ccds[{n}]", ccd) for n, ccd in enumerate(ccds))
+    if defects is None:
+        raise ValueError("ccds must hold two or more exposures that are not blank.")
+    return defects
+
+
+def _unwrapped(name: str, ccd: CCDData | np.ndarray) -> tuple[str, Frame, Camera]:
+    data = checks.image(name, ccd.data if isinstance(ccd, CCDData) else ccd)
+    camera = with_optics(Camera(), getattr(ccd, "meta", {}))
+    return name, Frame(data, mask_of(ccd, data.shape)), camera
+
+
+def map_defects(exposures: Iterable[tuple[str, Frame, Camera]]) -> Array | None:
+    """Return the defects in some named exposures, or None if fewer than two can be used."""
+
+    def usable() -> Iterator[Whitened]:
+        shape = None
+        for name, frame, camera in exposures:
+            shape = checks.image(name, frame.data, shape).shape
+            if whitened := whiten(frame, mosaic=camera.mosaic or is_mosaic(frame)):
+                yield whitened
+            else:
+                warn(f"{name} is blank or fully masked, so it was left out.")
+
+    with np.errstate(all="ignore"):
+        return find_persistent(usable())

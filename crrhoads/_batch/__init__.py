@@ -1,0 +1,1 @@
+"""A night of files: listing, grouping, workers and the summary."""

@@ -1,0 +1,3 @@
+from tests.fits.conftest import counts, night
+
+__all__ = ["counts", "night"]
