@@ -2,18 +2,30 @@
 
 from collections.abc import Collection
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from astropy import units as u
 
 from ._arrays import Array
 
+# The upper limit of a number that need only be finite.
+_LARGEST = 1e300
+
 
 def number(
-    name: str, value: Any, *, above: float | None = 0, unit: u.UnitBase = u.one, most: float = 1e300
+    name: str,
+    value: object,
+    *,
+    above: float | None = 0,
+    or_zero: bool = False,
+    most: float = _LARGEST,
+    unit: u.UnitBase = u.one,
 ) -> float:
-    """Return a number in a range, from a plain number or from a Quantity in ``unit``."""
+    """
+    Return a float, from a plain number or from a Quantity in ``unit``.
+
+    It must be greater than ``above``, unless that is None, and no greater than ``most``.
+    """
     if isinstance(value, u.Quantity):
         if not value.unit.is_equivalent(unit):
             wanted = f"in {unit}" if unit != u.one else "without a unit"
@@ -23,15 +35,15 @@ def number(
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a single number, not {type(value).__name__}.")
-    value = float(value)
-    if not (above if above is not None else -np.inf) < value <= most:
-        low = "" if above is None else f" above {above:g}" if above >= 0 else " of 0 or more"
-        high = f", at most {most:g}" if most < 1e300 else ""
-        raise ValueError(f"{name} must be a finite number{low}{high}, not {value:g}.")
-    return value
+    checked = float(value)
+    if (-np.inf if above is None else above) < checked <= most or (or_zero and checked == 0):
+        return checked
+    low = " of 0 or more" if or_zero else "" if above is None else f" above {above:g}"
+    high = f", at most {most:g}" if most < _LARGEST else ""
+    raise ValueError(f"{name} must be a finite number{low}{high}, not {checked:g}.")
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
+def count(name: str, value: object, least: int = 1) -> int:
     """Return a whole number of at least ``least``."""
     checked = number(name, value, above=None)
     if checked < least or not checked.is_integer():
@@ -39,14 +51,14 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(checked)
 
 
-def choice(name: str, value: Any, choices: Collection[str]) -> str:
+def choice(name: str, value: object, choices: Collection[str]) -> str:
     """Return one of ``choices``."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
 
 
-def image(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array:
+def image(name: str, value: object, shape: tuple[int, ...] | None = None) -> Array:
     """Return a plain two-dimensional array of real numbers, without copying it."""
     if not isinstance(value, np.ndarray) or value.ndim == 0:
         raise TypeError(f"{name} must be a 2-D numpy array or CCDData, not {type(value).__name__}.")

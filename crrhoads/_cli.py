@@ -24,7 +24,8 @@ from ._review.start import run_review
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 # How long a Dask scheduler has to accept a connection, or to close one. [s]
-_PATIENCE = 10
+_CONNECTION_TIMEOUT = 10
+# The type and the help of each option of `detect` that is also a flag.
 _DETECTION: dict[str, tuple[type, str]] = {
     "kind": (str, f"{', '.join(KINDS)} (default: from each header, or else the pixels)"),
     "sigclip": (float, "threshold in sigma (default: 4.5)"),
@@ -121,6 +122,7 @@ def _file_command(commands: Commands, name: str, brief: str, full: str) -> argpa
 
 @contextmanager
 def _cluster(address: str | None) -> Iterator[Executor | None]:
+    """Yield an executor for the Dask scheduler at an address, or None if there is no address."""
     if address is None:
         yield None
         return
@@ -130,13 +132,13 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
         raise ImportError(
             "--scheduler needs Dask; install it with: pip install distributed"
         ) from None
-    client = Client(address, timeout=_PATIENCE, set_as_default=False)
+    client = Client(address, timeout=_CONNECTION_TIMEOUT, set_as_default=False)
     try:
         yield client.get_executor(pure=False)
     finally:
         # A scheduler that has died cannot say goodbye, and the summary must still be printed.
         with suppress(OSError):
-            client.close(timeout=_PATIENCE)
+            client.close(timeout=_CONNECTION_TIMEOUT)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -144,6 +146,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _clean(arguments: dict[str, Any]) -> int:
+    """Clean the files, print the summary, and return the exit status."""
     with _cluster(arguments.pop("scheduler", None)) as executor:
         table = clean_files(**arguments, executor=executor)
     brief = table["file", "extension", "status", "type", "kind", "fwhm", "noise", "hits", "pixels"]

@@ -8,7 +8,7 @@ import numpy as np
 
 from . import _plots as plots
 from ._api.clean import cosmicray_rhoads
-from ._api.detection import detect
+from ._api.detection import as_picture, detect
 from ._arrays import Array
 from ._fits.disk import atomically
 from ._simulate.simulation import simulate
@@ -19,11 +19,10 @@ def demo(directory: Path) -> str:
     fwhm = 3.5
     exposure = simulate(fwhm=fwhm, hits=1200, seed=2)
     found, cleaned = detect(exposure.ccd), cosmicray_rhoads(exposure.ccd)
-    directory.mkdir(parents=True, exist_ok=True)
     path = directory / "crrhoads-demo.png"
     with atomically(path) as file:
         if plots.has_matplotlib():
-            plots.save(found, file)
+            file.write(plots.as_png(as_picture(found)))
         else:
             level, noise = float(np.median(found.background)), float(np.median(found.noise))
             before, after = (plots.stretch(c.data, level, noise) for c in (exposure.ccd, cleaned))
@@ -45,7 +44,7 @@ def demo(directory: Path) -> str:
 
 
 def _png(grey: Array) -> bytes:
-    """Encode levels from 0 to 1, so that the demo works without matplotlib."""
+    """Return an image with levels from 0 to 1 as PNG, so that the demo needs no matplotlib."""
     rows = np.pad((255 * grey).astype(np.uint8), ((0, 0), (1, 0)))
     header = struct.pack(">IIBBBBB", grey.shape[1], grey.shape[0], 8, 0, 0, 0, 0)
     chunks = (b"IHDR" + header, b"IDAT" + zlib.compress(rows.tobytes()), b"IEND")

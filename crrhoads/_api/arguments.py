@@ -4,7 +4,7 @@ import os
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from astropy import units as u
@@ -15,44 +15,53 @@ from photutils.background import Background2D
 
 from .. import _checks as checks
 from .._arrays import Array
-from .._detect.cautions import cautions
 from .._detect.options import KINDS, Options
 from .._detect.outcome import Outcome
 from .._detect.repair import CLEANTYPES
 from .._detect.run import METHODS, prepare_planes, run
 from .._measure.frame import Camera, Frame
 from .._measure.psf import GivenPsf
-from .camera import Conversion, parse_camera, with_optics
+from .camera import Conversion, parse_camera
 from .header import Keywords, implied_kind
-from .reporting import warn, warn_of
+from .reporting import report, warn
 
-# The median of this many rows by this many columns is a frame's level.
+# A frame's level is the median of this many rows by this many columns, which is ample.
 _SAMPLE_SIDE = 64
 # Saturation levels are quoted with a margin, but a pixel never holds this many times as much.
-_MOST_OVER_FULL = 2
-# A dark's spots of diffused charge may pass for stars under this FWHM, and now and then one of its
-# larger hits does up to the second. [pixels]
+_MOST_OVER_SATURATION = 2
+# In a dark, hits whose charge has diffused can pass for stars: many up to the first FWHM, and now
+# and then one up to the second. [pixels]
 _SPOT_FWHM, _LONE_HIT_FWHM = 1.6, 3.0
-# A bias that was exposed no longer than this is believed, however like a spectrum its columns. [s]
-_NO_TIME = 1e-3
+# A bias exposed for no longer than this is believed, even if its columns look like a spectrum. [s]
+_ZERO_EXPOSURE = 1e-3
 
-PSFBETA = 4.765
+# The defaults of ccdproc's cosmicray_lacosmic.
+SIGCLIP, PSFBETA = 4.5, 4.765
+# A smaller box holds too few pixels to measure the sky's noise. [pixels]
+_LEAST_BOX = 8
 
 
 @dataclass(frozen=True)
 class Request:
-    """A frame and its settings, checked."""
+    """One frame, with all that is needed to search it."""
 
     frame: Frame
     camera: Camera
     options: Options
     unit: u.UnitBase | None
+    # How to turn the data into electrons, if a gain was given.
     conversion: Conversion | None
+    # What the user should be told about the input, such as a card that the pixels contradict.
+    notes: tuple[str, ...]
 
-    def run(self) -> Outcome:
+    def search(self) -> Outcome:
+        """Find the hits, and give no warning."""
+        return run(self.frame, self.camera, self.options)
+
+    def run(self, *, verbose: bool = False) -> Outcome:
         """Find the hits, and warn of any doubt about them."""
-        outcome = run(self.frame, self.camera, self.options)
-        warn_of(cautions(outcome, self.options))
+        outcome = self.search()
+        report(outcome, self.options, verbose=verbose)
         return outcome
 
 
@@ -68,7 +77,7 @@ def parse_request(
     protect: Any = None,
     **settings: Any,
 ) -> Request:
-    """Check every argument, once."""
+    """Check the arguments of a public function, and warn of any doubt about its frame."""
     data = checks.image("ccd", ccd.data if isinstance(ccd, CCDData) else ccd)
     unit = getattr(ccd, "unit", None)
     options = parse_options(**settings)
@@ -80,19 +89,18 @@ def parse_request(
         )
         if inbkg is not None or invar is not None:
             raise ValueError("Cannot set both pssl and inbkg or invar; omit pssl.")
-    inbkg = inbkg.background if isinstance(inbkg, Background2D) else inbkg
-    background = _map("inbkg", inbkg, data.shape, unit)
-    variance = _map("invar", invar, data.shape, unit and unit**2)
+    background = _parse_map("inbkg", inbkg, data.shape, unit)
+    variance = _parse_map("invar", invar, data.shape, unit and unit**2)
     if variance is not None and not np.fmax.reduce(variance, axis=None) > 0:
         raise ValueError("invar has no positive value; give each pixel's variance, or omit it.")
     protected = None if protect is None else checks.selection("protect", protect, data.shape)
     frame = Frame(data, mask_of(ccd, data.shape), background, variance, protected)
     header, wcs = getattr(ccd, "meta", {}), getattr(ccd, "wcs", None)
     levels = {"gain": gain, "readnoise": readnoise, "satlevel": satlevel, "pssl": pssl}
-    own = interpret(header, frame, unit, options, wcs, **levels)
-    for doubt in own.doubts:
-        warn(doubt)
-    return Request(frame, own.camera, own.options, unit, own.conversion)
+    request = make_request(header, frame, unit, options, wcs, **levels)
+    for note in request.notes:
+        warn(note)
+    return request
 
 
 def mask_of(ccd: object, shape: tuple[int, ...]) -> Array | None:
@@ -105,9 +113,14 @@ def mask_of(ccd: object, shape: tuple[int, ...]) -> Array | None:
     return np.broadcast_to(np.asarray(mask, dtype=bool), shape)
 
 
-def _map(name: str, value: Any, shape: tuple[int, ...], unit: u.UnitBase | None) -> Array | None:
+def _parse_map(
+    name: str, value: Any, shape: tuple[int, ...], unit: u.UnitBase | None
+) -> Array | None:
+    """Return ``inbkg`` or ``invar`` as a plain array in ``unit``, or None if it is unset."""
     if value is None:
         return None
+    if name == "inbkg" and isinstance(value, Background2D):
+        value = value.background
     if isinstance(value, NDUncertainty):
         value = value.represent_as(VarianceUncertainty)
         value = value.array if value.unit is None else value.quantity
@@ -120,54 +133,43 @@ def _map(name: str, value: Any, shape: tuple[int, ...], unit: u.UnitBase | None)
     return array * own.to(unit)
 
 
-@dataclass(frozen=True)
-class FrameSettings:
-    """The arguments for one frame, completed from its header."""
-
-    camera: Camera
-    conversion: Conversion | None
-    options: Options
-    # A message for each card that the pixels contradict.
-    doubts: tuple[str, ...]
-
-
-def interpret(
+def make_request(
     header: Mapping[str, Any],
     frame: Frame,
     unit: u.UnitBase | None,
     options: Options,
-    wcs: Any = None,
+    wcs: object = None,
     **levels: Any,
-) -> FrameSettings:
+) -> Request:
     """
-    Return the camera and the kind of a frame, wherever the arguments leave them open.
+    Complete a frame's settings from its header, and check the header against the pixels.
 
-    The ``levels`` are the arguments of `parse_camera`. A CCDData keeps the names of its axes in
-    its ``wcs``, and not in its header.
+    This serves both for a CCDData and for a file. ``levels`` are the arguments of `parse_camera`.
+    The ``wcs`` is needed since a CCDData keeps the names of its axes there, and not in its header.
     """
     camera, conversion = parse_camera(unit, header, data=frame.data, **levels)
-    camera, doubts = with_optics(camera, header), []
+    notes = []
     full = camera.full_well if levels.get("satlevel") is None else None
     if full and (level := _typical_level(frame)) >= full:
-        wrong = level > _MOST_OVER_FULL * full
+        wrong = level > _MOST_OVER_SATURATION * full
         camera = replace(camera, full_well=None) if wrong else camera
-        doubts.append(
+        notes.append(
             f"Most of the frame is over the header's saturation level ({full:.6g}), so "
             + ("that level was not believed." if wrong else "it was not searched there.")
             + " If the level is wrong, give satlevel."
         )
     names = getattr(getattr(wcs, "wcs", None), "ctype", ())
     axes = {f"CTYPE{number}": name for number, name in enumerate(names, 1)}
-    kind = options.kind or implied_kind(ChainMap(header, axes) if axes else header)  # type: ignore[arg-type]
+    kind = options.kind or implied_kind(ChainMap(cast(dict[str, Any], header), axes))
     seconds = Keywords(header).number("EXPTIME")
-    in_doubt = kind == "dark" and not options.kind and (seconds is None or seconds > _NO_TIME)
+    in_doubt = kind == "dark" and not options.kind and (seconds is None or seconds > _ZERO_EXPOSURE)
     if in_doubt and _shows_light(frame, camera, options.workers):
         kind = None
-        doubts.append(
+        notes.append(
             "The header says that this is a dark or a bias, but the frame shows stars or a "
             "spectrum, which were kept. If it holds no light, set kind to dark."
         )
-    return FrameSettings(camera, conversion, replace(options, kind=kind), tuple(doubts))
+    return Request(frame, camera, replace(options, kind=kind), unit, conversion, tuple(notes))
 
 
 def _typical_level(frame: Frame) -> float:
@@ -191,7 +193,7 @@ def _shows_light(frame: Frame, camera: Camera, workers: int) -> bool:
 
 def parse_options(
     *,
-    sigclip: Any = 4.5,
+    sigclip: Any = SIGCLIP,
     sigfrac: Any = None,
     niter: Any = None,
     cleantype: Any = None,
@@ -211,7 +213,7 @@ def parse_options(
     psfsize: Any = None,
     **unknown: Any,
 ) -> Options:
-    """Check the settings that do not depend on the frame."""
+    """Check the settings that do not depend on the frame, and warn of any that have no effect."""
     if unknown:
         raise TypeError(
             f"{', '.join(unknown)} is not an option here; check the spelling, or omit it."
@@ -221,14 +223,14 @@ def parse_options(
             warn(f"{name} belongs to L.A.Cosmic and has no effect here; remove it.")
     if psfsize is not None:
         warn("psfsize has no effect, as the kernel's size follows from the FWHM; remove it.")
-    if false_alarms is not None and sigclip != 4.5:
+    if false_alarms is not None and sigclip != SIGCLIP:
         warn("sigclip has no effect when false_alarms is given; remove one of them.")
     psf, psffwhm, psfbeta = _parse_psf(psfmodel, psffwhm, psfk, psfbeta)
     return Options(
         method=checks.choice("method", method, METHODS),
         kind=None if kind is None else checks.choice("kind", kind, KINDS),
         sigclip=checks.number("sigclip", sigclip),
-        sigfrac=None if sigfrac is None else checks.number("sigfrac", sigfrac, above=-1e-300),
+        sigfrac=None if sigfrac is None else checks.number("sigfrac", sigfrac, or_zero=True),
         false_alarms=None if false_alarms is None else checks.number("false_alarms", false_alarms),
         niter=None if niter is None else checks.count("niter", niter, 0),
         cleantype=None if cleantype is None else checks.choice("cleantype", cleantype, CLEANTYPES),
@@ -242,6 +244,7 @@ def parse_options(
 
 
 def _cores() -> int:
+    """Return the number of cores that this process may use."""
     available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return available or 1
 
@@ -250,12 +253,14 @@ def _parse_box(box_size: Any) -> tuple[int, int]:
     sides = list(box_size) if np.ndim(box_size) == 1 else [box_size] * 2
     if len(sides) != 2:
         raise ValueError(f"box_size must be one number or (rows, columns), not {box_size!r}.")
-    return checks.count("box_size", sides[0], 8), checks.count("box_size", sides[1], 8)
+    rows, columns = (checks.count("box_size", side, _LEAST_BOX) for side in sides)
+    return rows, columns
 
 
 def _parse_psf(
     model: Any, fwhm: Any, kernel: Any, beta: Any
 ) -> tuple[GivenPsf | None, float | None, float | None]:
+    """Return the given PSF, FWHM and Moffat index. Each is None if it is to be measured."""
     model = checks.choice("psfmodel", model, ("gauss", "moffat", "gaussx", "gaussy"))
     beta = checks.number("psfbeta", beta)
     if model in ("gaussx", "gaussy"):
@@ -273,6 +278,7 @@ def _parse_psf(
 
 
 def _parse_star(star: Any) -> GivenPsf:
+    """Check ``psfk``, which is an image of a star or a photutils model."""
     if isinstance(star, Model):
         if not {"x_0", "y_0"} <= set(star.param_names):
             raise TypeError("A model given as psfk must have the parameters x_0 and y_0.")

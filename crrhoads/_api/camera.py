@@ -30,10 +30,9 @@ class Conversion:
     unit: u.UnitBase
 
 
-def _split(unit: u.UnitBase | None) -> tuple[u.UnitBase | None, u.UnitBase]:
+def _split_unit(unit: u.UnitBase | None) -> tuple[u.UnitBase | None, u.UnitBase]:
     """Split a unit into adu or electron, if it is either, and any division by seconds."""
-    for per in (u.one, 1 / u.s):
-        per = u.Unit(per)
+    for per in (u.one, u.s**-1):
         for base, names in ((u.adu, _COUNTS), (u.electron, _ELECTRONS)):
             if any(unit == name * per for name in names):
                 return base, per
@@ -42,9 +41,10 @@ def _split(unit: u.UnitBase | None) -> tuple[u.UnitBase | None, u.UnitBase]:
 
 def _is_per_count(gain: float, detector_gain: float | None, seconds: float | None) -> bool:
     """
-    Tell whether a bare gain for a rate is the detector's, as ccdproc's users give it.
+    Tell whether a gain with no unit, given for data in counts per second, is per count.
 
-    Otherwise it is per unit of the data, and so greater by the exposure time.
+    ccdproc's users give the detector's gain. The other meaning is electrons per unit of the data,
+    which is greater by the exposure time. Whichever is nearer to the header's gain is chosen.
     """
     if detector_gain and seconds:
         ratio = gain / detector_gain
@@ -52,12 +52,17 @@ def _is_per_count(gain: float, detector_gain: float | None, seconds: float | Non
     return gain <= _HIGHEST_USUAL_GAIN
 
 
+def plain_gain(gain: Any) -> Any:
+    """Return the Quantity that a `ccdproc.Keyword` holds, or any other gain as it is."""
+    return gain.value if hasattr(gain, "value_from") else gain
+
+
 def _parse_gain(
     gain: Any, unit: u.UnitBase | None, detector_gain: float | None, seconds: float | None
 ) -> Conversion:
-    base, per = _split(unit)
-    # ccdproc.Keyword holds its Quantity in ``value``.
-    gain = gain.value if hasattr(gain, "value_from") else gain
+    """Check a given gain against the data's unit, and return the conversion to electrons."""
+    base, per = _split_unit(unit)
+    gain = plain_gain(gain)
     if isinstance(gain, u.Quantity) and gain.unit != u.one:
         for charge in _ELECTRONS:
             if unit is not None and (gain.unit * unit).is_equivalent(charge):
@@ -101,7 +106,7 @@ def parse_camera(
 
     The ``data`` serve only to show that a header's gain is for another bit depth.
     """
-    cards, (base, per) = Keywords(header), _split(unit)
+    cards, (base, per) = Keywords(header), _split_unit(unit)
     stated = stated_gain(cards, data)
     # GAIN stays in a header after it has been applied, so the unit has the last word.
     detector_gain = {u.electron: 1.0, u.adu: stated}.get(base)
@@ -109,6 +114,8 @@ def parse_camera(
     seconds = 1.0 if per == u.one else exposure_time(cards)
     conversion = None if gain is None else _parse_gain(gain, unit, detector_gain, seconds)
 
+    # Electrons per unit of the data, which are either trusted or still to be checked against the
+    # noise, and electrons per count.
     given, inferred, per_count = None, None, stated
     if conversion is None:
         inferred = detector_gain and seconds and detector_gain * seconds
@@ -125,7 +132,7 @@ def parse_camera(
     if readnoise is None:
         readnoise = stated_readnoise(cards, per_count)
     else:
-        readnoise, in_counts = _parse_level("readnoise", readnoise, above=-1e-300)
+        readnoise, in_counts = _parse_level("readnoise", readnoise, or_zero=True)
         if in_counts:
             readnoise = per_count and readnoise * per_count
 
@@ -138,11 +145,12 @@ def parse_camera(
         full_well = None
     elif full_well and base == u.electron:
         full_well *= stated or 1
-    return Camera(given, inferred, readnoise, satlevel, full_well, pssl), conversion
+    camera = Camera(given, inferred, readnoise, satlevel, full_well, pssl)
+    return with_optics(camera, header), conversion
 
 
 def with_optics(camera: Camera, header: Mapping[str, Any]) -> Camera:
-    """Return the camera with what the header says of its optics."""
+    """Return the camera with its usual FWHM and any colour mosaic, if the header gives them."""
     cards = Keywords(header)
     name = "/".join(cards.text(key).lower() for key in ("TELESCOP", "INSTRUME", "DETECTOR"))
     fwhm = next(

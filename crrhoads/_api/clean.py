@@ -4,16 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from astropy import log
 from astropy import units as u
 from astropy.nddata import CCDData
 
 from .. import _checks as checks
 from .._detect.repair import fill_pixels
-from .._detect.run import run
 from .arguments import PSFBETA, parse_request
 from .output import as_float, package, repaired
-from .reporting import describe, header_cards, requested_keywords
+from .reporting import requested_keywords
 
 # Pipelines pass astroscrappy's defaults when they know no better, so these count as unset.
 _ASTROSCRAPPY_DEFAULTS = {
@@ -175,10 +173,7 @@ def cosmicray_rhoads(
         del settings[name]
     request = parse_request(ccd, **settings)
     keywords = requested_keywords(add_keyword) if isinstance(ccd, CCDData) else {}
-    outcome = request.run()
-    if verbose:
-        log.info(describe(header_cards(outcome, request.options)))
-
+    outcome = request.run(verbose=verbose)
     return package(ccd, request, outcome, gain_apply, keywords)
 
 
@@ -277,11 +272,8 @@ def detect_cosmics(
     )
     if request.camera.gain == 1:
         request = replace(request, camera=replace(request.camera, gain=None, header_gain=1.0))
-    outcome = request.run()
-    if verbose:
-        log.info(describe(header_cards(outcome, request.options)))
-    cleaned, crmask, _ = repaired(request, outcome)
-    return crmask, cleaned.astype(np.float32, copy=False)
+    outcome = request.run(verbose=verbose)
+    return outcome.mask(), repaired(request, outcome)[0].astype(np.float32, copy=False)
 
 
 def repair(ccd: CCDData | np.ndarray, mask: np.ndarray, **options: Any) -> Any:
@@ -321,7 +313,7 @@ def repair(ccd: CCDData | np.ndarray, mask: np.ndarray, **options: Any) -> Any:
     without = replace(frame, data=as_float(frame.data))
     without.data[y, x] = np.nan
     # With no iterations the frame is measured, and nothing in it is flagged.
-    measured = run(without, request.camera, replace(request.options, niter=0))
+    measured = replace(request, frame=without, options=replace(request.options, niter=0)).search()
     fill, error = fill_pixels(measured, y, x)
     values = frame.data[y, x].astype(float)
     outcome = replace(

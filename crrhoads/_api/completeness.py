@@ -21,10 +21,26 @@ from .output import as_float
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# The sigma of an added track's charge cloud, which is that of a thin CCD. [pixels]
+_DIFFUSION = 0.25
+# Hits go on a grid, each moved by up to _JITTER so as to share no rows or columns. Its spacing is
+# three FWHM and _GAP, so that no hit is in the filter of another. [pixels]
+_JITTER, _GAP = 2, 8
+
 
 @dataclass(frozen=True, eq=False)
 class Completeness:
-    """The result of `completeness`."""
+    """
+    The result of `completeness`.
+
+    Examples
+    --------
+    >>> import crrhoads
+    >>> result = crrhoads.completeness(crrhoads.simulate((200, 200)).ccd, [20, 500], count=20)
+    >>> 20 < result.half_charge < 500
+    True
+    >>> figure = result.plot()
+    """
 
     #: For each ``charge``: the hits ``injected``, those ``found``, their ``share``, its ``error``.
     table: Table
@@ -89,13 +105,11 @@ def completeness(
     [0.0, 1.0]
     """
     request = parse_request(ccd, **options)
-    length, count = (
-        checks.number("length", length, above=-1e-300, most=100),
-        checks.count("count", count),
-    )
-    plain = request.run()
+    length = checks.number("length", length, or_zero=True, most=100)
+    count = checks.count("count", count)
+    original = request.run()
     if charges is None:
-        threshold = plain.sigclip * plain.search.exposure.residual.scale * (1 + length)
+        threshold = original.sigclip * original.search.exposure.residual.scale * (1 + length)
         charges = threshold * 2 ** np.linspace(-1, 2, 13)
     values = charges.ravel() if isinstance(charges, u.Quantity) else np.ravel(charges)
     levels = np.sort([checks.number("charges", c, unit=request.unit or u.one) for c in values])
@@ -107,8 +121,9 @@ def completeness(
     order = rng.permutation(np.repeat(np.arange(len(levels)), count))
     recovered: list[bool] = []
     while len(recovered) < len(order):
-        recovered += _trial(request, plain, levels[order[len(recovered) :]], length, rng)
+        recovered += _trial(request, original, levels[order[len(recovered) :]], length, rng)
     found = np.bincount(order, recovered).astype(int)
+    # Half a hit is added to each side, so that the error is not 0 when none or all are found.
     share, smoothed = found / count, (found + 0.5) / (count + 1)
     table = Table(
         {
@@ -126,22 +141,24 @@ def completeness(
 
 
 def _trial(
-    request: Request, plain: Outcome, charges: Array, length: float, rng: np.random.Generator
+    request: Request, original: Outcome, charges: Array, length: float, rng: np.random.Generator
 ) -> list[bool]:
-    """Add as many of the charges as fit without shielding each other, and tell which are found."""
+    """Add as many of ``charges`` as fit well apart, search again, and tell which are found."""
     frame = request.frame
-    data, taken = as_float(frame.data), plain.mask() | ~np.isfinite(frame.data)
+    data, taken = as_float(frame.data), original.mask() | ~np.isfinite(frame.data)
     if frame.mask is not None:
         taken |= frame.mask
-    spacing = int(3 * plain.fwhm + length) + 8
+    spacing = int(3 * original.fwhm + length) + _GAP
     grid = np.meshgrid(*(np.arange(rng.integers(min(spacing, n)), n, spacing) for n in data.shape))
     places = rng.permutation(np.reshape(grid, (2, -1)).T)
-    places = (places + rng.integers(-2, 3, places.shape)).clip(0, np.array(data.shape) - 1)
+    places = (places + rng.integers(-_JITTER, _JITTER + 1, places.shape)).clip(
+        0, np.array(data.shape) - 1
+    )
     places = places[~taken[tuple(places.T)]][: len(charges)]
-    if not plain.iterations or taken.all():
+    if not original.iterations or taken.all():
         raise ValueError("ccd is blank, tiny or fully masked, so no hit can be found in it.")
     for (y, x), charge in zip(places, charges, strict=False):
-        stamp = scenery.track(rng, length, 0.25, 0) if length else np.ones((1, 1))
+        stamp = scenery.track(rng, length, _DIFFUSION, 0) if length else np.ones((1, 1))
         # Padding moves the brightest pixel to the middle, so that it lands on the place.
         peak = np.unravel_index(stamp.argmax(), stamp.shape)
         stamp = np.pad(stamp, [(n - 1 - at, at) for at, n in zip(peak, stamp.shape, strict=True)])
@@ -150,7 +167,7 @@ def _trial(
     trial = replace(frame, data=data)
     searches = [
         replace(search, exposure=search.exposure.with_frame(trial.part(window)))
-        for search, window in zip(plain.searches, planes(len(plain.searches)), strict=True)
+        for search, window in zip(original.searches, planes(len(original.searches)), strict=True)
     ]
     outcome = search_planes(trial, searches)
     return outcome.mask()[tuple(places.T)].tolist()

@@ -1,5 +1,7 @@
 """`detect`: the hits of a frame, with the evidence for them."""
 
+import base64
+import html
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,14 +14,16 @@ from .. import _plots as plots
 from .._arrays import Array
 from .._detect.maps import background_map, noise_map, significance_map
 from .._detect.outcome import Outcome
+from .._plots import Picture
 from .arguments import Request, parse_request
-from .reporting import describe, header_cards
+from .output import repaired
+from .reporting import describe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _locked(array: Array) -> Array:
+def _read_only(array: Array) -> Array:
     array.flags.writeable = False
     return array
 
@@ -30,6 +34,13 @@ class Detection:
     The result of `detect`. Its maps are read-only, and are made when first used.
 
     In a notebook it shows itself as a summary and a picture.
+
+    Examples
+    --------
+    >>> import crrhoads
+    >>> found = crrhoads.detect(crrhoads.simulate((200, 300)).ccd)
+    >>> found.crmask.shape, found.events.colnames
+    ((200, 300), ['x', 'y', 'pixels', 'charge', 'significance', 'light'])
     """
 
     #: What the frame was cleaned as: ``"image"``, ``"spectrum"`` or ``"dark"``.
@@ -53,17 +64,17 @@ class Detection:
     @cached_property
     def crmask(self) -> np.ndarray:
         """True at the hits, and nowhere else."""
-        return _locked(self._outcome.mask())
+        return _read_only(self._outcome.mask())
 
     @cached_property
     def background(self) -> np.ndarray:
         """The sky level at each pixel."""
-        return _locked(background_map(self._outcome))
+        return _read_only(background_map(self._outcome))
 
     @cached_property
     def noise(self) -> np.ndarray:
         """The standard deviation of the sky at each pixel."""
-        return _locked(noise_map(self._outcome))
+        return _read_only(noise_map(self._outcome))
 
     @cached_property
     def significance(self) -> np.ndarray:
@@ -74,7 +85,7 @@ class Detection:
         filter on the repaired frame: a unit Gaussian on sky, and negative on sources.
         Pixels that were not searched hold zero.
         """
-        return _locked(significance_map(self._outcome))
+        return _read_only(significance_map(self._outcome))
 
     @cached_property
     def events(self) -> Table:
@@ -89,6 +100,7 @@ class Detection:
         y, x = outcome.y, outcome.x
         sky, noise = outcome.sky_at(y, x)
         charge = outcome.values - outcome.fill
+        # The floor gives a centroid to an event whose repair removes no charge.
         weight = np.maximum(charge, 1e-6 * outcome.error)
         total = np.bincount(labels, weight)
 
@@ -129,12 +141,17 @@ class Detection:
         table["charge"].format, table["chance"].format = ".4g", ".2f"
         return table
 
-    @property
-    def _summary(self) -> str:
-        return describe(header_cards(self._outcome, self._request.options))
-
     def _repr_html_(self) -> str:
-        return plots.as_html(self)
+        """Return a summary, the picture and the brightest hits, for a notebook."""
+        summary = describe(self._outcome, self._request.options)
+        parts = [f"<p><b>Cosmic rays:</b> {html.escape(summary)}</p>"]
+        if plots.has_matplotlib():
+            image = base64.b64encode(plots.as_png(as_picture(self), dpi=72)).decode("ascii")
+            source = f"data:image/png;base64,{image}"
+            parts.append(f'<img alt="The frame, its hits and the result" src="{source}">')
+        brightest = self.events[np.argsort(-self.events["charge"])[:5]]
+        table = "\n".join(brightest.pformat(max_width=-1, html=True))
+        return "\n".join([*parts, f"<p>The brightest:</p>{table}" if len(brightest) else ""])
 
 
 def detect(ccd: CCDData | np.ndarray, **options: Any) -> Detection:
@@ -198,12 +215,12 @@ def plot_detection(detection: Detection, figure: "Figure | None" = None) -> "Fig
     if not isinstance(detection, Detection):
         raise TypeError("plot_detection takes the result of crrhoads.detect(ccd).")
     figure = plots.figure_or_new(figure, plots.SIZE)
-    plots.draw(figure, detection)
+    plots.draw(figure, as_picture(detection))
     return figure
 
 
 def as_detection(request: Request, outcome: Outcome) -> Detection:
-    """Wrap an outcome."""
+    """Return the public form of what was found in a frame."""
     search = outcome.search
     return Detection(
         kind=search.model.kind,
@@ -215,4 +232,21 @@ def as_detection(request: Request, outcome: Outcome) -> Detection:
         expected_false_alarms=outcome.expected_false_alarms,
         _request=request,
         _outcome=outcome,
+    )
+
+
+def as_picture(found: Detection, title: str = "", origin: tuple[int, int] = (0, 0)) -> Picture:
+    """Return what is drawn of a detection, whose frame starts at ``origin`` in a larger image."""
+    request, outcome = found._request, found._outcome
+    return Picture(
+        title=title + describe(outcome, request.options),
+        before=outcome.frame.data,
+        after=repaired(request, outcome)[0],
+        crmask=found.crmask,
+        significance=found.significance,
+        sigclip=found.sigclip,
+        events=found.events,
+        doubtful=found.doubtful,
+        noise=outcome.search.exposure.residual.sky.typical_noise or 1.0,
+        origin=origin,
     )

@@ -11,14 +11,17 @@ from astropy.io.fits import VerifyError
 from .._arrays import Array
 from . import instruments
 
+# How the comments of cards write units.
 _ELECTRON, _COUNT = r"(\bE\b-?|\bELEC\w*|PHOTO-?ELECTRONS?)", r"\b(ADU|DN|COUNT|CT)S?\b"
 _PER = r" ?(/|PER) ?"
+# The units of an exposure time. Any other word is taken for seconds. [s]
 _SECONDS = {"MS": 1e-3, "MSEC": 1e-3, "MILLISECONDS": 1e-3, "MIN": 60, "H": 3600, "D": 86400}
-# A 14-bit converter saved as 16 bits counts in fours, and those with fewer bits in more.
+# A 14-bit converter's values step by 4 when saved as 16 bits; with fewer bits, by multiples of 4.
 _LEAST_PADDING = 4
-# Enough pixels that they cannot all share a step by chance.
+# In a sample this many pixels a side, the values cannot all share a step by chance.
 _SAMPLE_SIDE = 32
 
+# The types of frame that hold no light.
 _UNLIT = {"bias", "dark"}
 # Controllers give a bias anything up to their shortest exposure. [s]
 _LONGEST_BIAS = 1.0
@@ -30,13 +33,17 @@ def normalise(key: object) -> str:
 
 
 class Keywords:
-    """A header's cards by normalised keyword. A card that cannot be read counts as missing."""
+    """
+    The cards of an astropy Header, an `Hdu` or a dict, by keyword as `normalise` gives it.
+
+    A card that cannot be read counts as missing.
+    """
 
     def __init__(self, header: Mapping[str, Any]):
         self._header = header
         self._keys = {normalise(key): key for key in reversed(list(header))}
 
-    def like(self, pattern: str) -> list[str]:
+    def keys_like(self, pattern: str) -> list[str]:
         """Return the keywords that a regular expression matches in full."""
         return sorted(filter(re.compile(pattern).fullmatch, self._keys))
 
@@ -69,30 +76,34 @@ class Keywords:
         except (AttributeError, KeyError, VerifyError):
             return ""
 
-    def say(self, patterns: Mapping[str, str]) -> bool:
-        """Tell whether any card matches: ``patterns`` maps keywords to values, both in full."""
+    def stated(self, pattern: str) -> dict[str, str]:
+        """Return the `text` of each card whose keyword matches, and that is not blank."""
+        return {key: text for key in self.keys_like(pattern) if key and (text := self.text(key))}
+
+    def matches(self, patterns: Mapping[str, str]) -> bool:
+        """Tell whether any card fits ``patterns``, which map keywords to values, both in full."""
         return any(
             re.fullmatch(value, self.text(key))
             for keys, value in patterns.items()
-            for key in self.like(keys)
+            for key in self.keys_like(keys)
         )
 
 
-def _first(
+def _first_values(
     rows: Iterable[str], cards: Keywords, read: Callable[[str], float | None]
 ) -> list[float]:
-    """Return the positive values of the first row of keywords that has any."""
+    """Return the positive values of the first of some keyword patterns that has any."""
     for row in rows:
-        if values := [value for value in map(read, cards.like(row)) if value and value > 0]:
+        if values := [value for value in map(read, cards.keys_like(row)) if value and value > 0]:
             return values
     return []
 
 
 def stated_gain(cards: Keywords, data: Array | None = None) -> float | None:
     """
-    Return the electrons per count. Of several amplifiers', the lowest is the cautious one.
+    Return the header's electrons per count. Of several amplifiers, the lowest is the safest.
 
-    Any ``data`` are looked at for the padding that puts ``EGAIN`` at another bit depth.
+    If ``data`` are given, they can show that ``EGAIN`` is for another bit depth than the file's.
     """
 
     def read(key: str) -> float | None:
@@ -103,11 +114,11 @@ def stated_gain(cards: Keywords, data: Array | None = None) -> float | None:
             return None
         return 1 / value if re.search(_COUNT + _PER + _ELECTRON, cards.comment(key)) else value
 
-    return min(_first(instruments.GAIN_KEYS, cards, read), default=None)
+    return min(_first_values(instruments.GAIN_KEYS, cards, read), default=None)
 
 
 def _is_setting(cards: Keywords, key: str, value: float) -> bool:
-    """Tell whether a gain is what the camera was told, and not what was measured."""
+    """Tell whether a gain card holds a camera's setting, and not a measured gain."""
     comment = cards.comment(key)
     if re.search(instruments.GAIN_COMMANDED, comment):
         return True
@@ -117,7 +128,8 @@ def _is_setting(cards: Keywords, key: str, value: float) -> bool:
     # A CMOS camera's settings are whole numbers, but HST's include 1.5.
     settable = key != "GAIN" or value.is_integer()
     return bool(
-        re.search(instruments.GAIN_SETTING, comment) or (settable and beside and cards.like(beside))
+        re.search(instruments.GAIN_SETTING, comment)
+        or (settable and beside and cards.keys_like(beside))
     )
 
 
@@ -143,12 +155,12 @@ def stated_readnoise(cards: Keywords, electrons_per_count: float | None) -> floa
             return electrons_per_count and value * electrons_per_count
         return value
 
-    return max(_first(instruments.READNOISE_KEYS, cards, read), default=None)
+    return max(_first_values(instruments.READNOISE_KEYS, cards, read), default=None)
 
 
 def stated_saturation(cards: Keywords) -> float | None:
     """Return the level, in counts, at which the first amplifier saturates."""
-    return min(_first(instruments.SATURATION_KEYS, cards, cards.number), default=None)
+    return min(_first_values(instruments.SATURATION_KEYS, cards, cards.number), default=None)
 
 
 def exposure_time(cards: Keywords) -> float | None:
@@ -161,13 +173,13 @@ def exposure_time(cards: Keywords) -> float | None:
         unit = named[1] or named[2] if named else default
         return (cards.number(key) or 0) * _SECONDS.get(unit, 1)
 
-    return min(_first(instruments.EXPOSURE_KEYS, cards, read), default=None)
+    return min(_first_values(instruments.EXPOSURE_KEYS, cards, read), default=None)
 
 
 def frame_type(header: Mapping[str, Any]) -> str | None:
     """Return "bias", "dark", "flat", "arc" or "object", or None if the header does not say."""
     cards = Keywords(header)
-    stated = {_type_of(cards.text(key)) for key in cards.like(instruments.TYPE_KEYS)}
+    stated = {_type_of(cards.text(key)) for key in cards.keys_like(instruments.TYPE_KEYS)}
     # Lick's OBSTYPE is only ever DARK or OBJECT, and observers name their lamps in OBJECT.
     for lamp, names in instruments.LAMP_NAMES.items():
         if lamp in stated or (re.fullmatch(names, cards.text("OBJECT")) and not stated & _UNLIT):
@@ -184,22 +196,23 @@ def implied_kind(header: Mapping[str, Any]) -> str | None:
     cards, what = Keywords(header), frame_type(header)
     if what in _UNLIT:
         return "dark" if _surely_unlit(cards, what) else None
-    dispersed, imaged = cards.say(instruments.DISPERSED), cards.say(instruments.IMAGED)
-    if dispersed and not imaged and not cards.say(instruments.UNDISPERSED):
+    dispersed, imaged = cards.matches(instruments.DISPERSED), cards.matches(instruments.IMAGED)
+    if dispersed and not imaged and not cards.matches(instruments.UNDISPERSED):
         return "spectrum"
     return "image" if imaged and not dispersed and what != "arc" else None
 
 
 def _type_of(text: str) -> str | None:
+    """Return the type of frame that a card's value names, or None."""
     types = instruments.FRAME_TYPES.items()
     return next((name for name, pattern in types if re.fullmatch(pattern, text)), None)
 
 
 def _surely_unlit(cards: Keywords, what: str | None) -> bool:
-    """Tell whether no card hints at light, since a frame taken for a dark loses its stars."""
+    """Tell whether no card hints at light. A frame wrongly taken for a dark loses its stars."""
     targets = (cards.text(key) for key in ("OBJECT", "TARGNAME"))
     return (
         all(re.fullmatch(instruments.NO_TARGET, target) for target in targets)
-        and not cards.say(instruments.SHUTTER_OPEN)
+        and not cards.matches(instruments.SHUTTER_OPEN)
         and not (what == "bias" and (exposure_time(cards) or 0) > _LONGEST_BIAS)
     )

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from copy import deepcopy
-from typing import Any
 
 import numpy as np
 from astropy import units as u
+from astropy.io import fits
 from astropy.nddata import (
     CCDData,
     InverseVariance,
@@ -20,9 +20,9 @@ from .._arrays import Array, in_strips
 from .._detect.outcome import Outcome
 from .._detect.repair import replacements
 from .._detect.search import Search
-from .._review.window import Window
+from .._measure.mesh import Window
 from .arguments import Request
-from .reporting import header_cards, write_cards
+from .reporting import header_cards
 
 # The power of the standard deviation that each form holds.
 _POWERS = {StdDevUncertainty: 1, VarianceUncertainty: 2, InverseVariance: -2}
@@ -33,18 +33,23 @@ def package(
     request: Request,
     outcome: Outcome,
     gain_apply: bool,
-    keywords: Mapping[str, Any] | None,
-) -> Any:
-    """Return the repaired frame in the form in which it came; no ``keywords`` means the record."""
+    keywords: Mapping[str, object] | None,
+) -> CCDData | tuple[Array, Array]:
+    """
+    Return a repaired CCDData for a CCDData, and ``(cleaned, crmask)`` for an array.
+
+    ``keywords`` are added to a header. If they are None, the cards that record the result are.
+    """
     conversion = request.conversion if gain_apply else None
     factor, unit = (conversion.factor, conversion.unit) if conversion else (1.0, request.unit)
-    cleaned, crmask, errors = repaired(request, outcome)
     if isinstance(ccd, CCDData):
-        result = _as_ccddata(ccd, request, outcome, cleaned, crmask, errors, factor, unit)
-        if keywords is None:
-            write_cards(result.meta, header_cards(outcome, request.options, factor))
+        result = _as_ccddata(ccd, request, outcome, factor, unit)
+        cards = header_cards(outcome, request.options, factor) if keywords is None else {}
+        for key, card in cards.items():
+            result.meta[key] = card if isinstance(result.meta, fits.Header) else card[0]
         result.meta.update(keywords or {})
         return result
+    cleaned = repaired(request, outcome)[0]
     if factor != 1:
         cleaned *= factor
     if request.unit is not None:
@@ -53,47 +58,42 @@ def package(
         cleaned = np.ma.MaskedArray(cleaned, ccd.mask.copy(), fill_value=ccd.fill_value)
     elif isinstance(ccd, Masked):
         cleaned = Masked(cleaned, ccd.mask.copy())
-    return cleaned, crmask
+    return cleaned, outcome.mask()
 
 
-def repaired(request: Request, outcome: Outcome) -> tuple[Array, Array, Array | None]:
-    """Return the repaired data, the hits, and the error of each replaced pixel if any are."""
-    cleaned = as_float(request.frame.data, request.options.workers)
-    crmask = outcome.mask()
-    if request.options.cleantype == "none":
-        return cleaned, crmask, None
-    cleaned[outcome.y, outcome.x], errors = replacements(outcome, request.options.cleantype)
-    return cleaned, crmask, errors
+def repaired(request: Request, outcome: Outcome) -> tuple[Array, Array | None]:
+    """Return a repaired copy of the data, and the error of each replaced pixel if any are."""
+    cleaned, errors = as_float(request.frame.data, request.options.workers), None
+    if request.options.cleantype != "none":
+        cleaned[outcome.y, outcome.x], errors = replacements(outcome, request.options.cleantype)
+    return cleaned, errors
 
 
 def _as_ccddata(
-    ccd: CCDData,
-    request: Request,
-    outcome: Outcome,
-    cleaned: Array,
-    mask: Array,
-    errors: Array | None,
-    factor: float,
-    unit: u.UnitBase,
+    ccd: CCDData, request: Request, outcome: Outcome, factor: float, unit: u.UnitBase
 ) -> CCDData:
+    """Return a repaired copy in ``unit``, whose data and uncertainty are scaled by ``factor``."""
+    (cleaned, errors), mask = repaired(request, outcome), outcome.mask()
     if ccd.uncertainty is None or isinstance(ccd.uncertainty, UnknownUncertainty):
         form, power = StdDevUncertainty, 1
-        spread = _estimate_uncertainty(cleaned, outcome)
+        uncertainty = _estimate_uncertainty(cleaned, outcome)
     else:
         form, power = type(ccd.uncertainty), _power_of(ccd.uncertainty)
-        spread = _copy_uncertainty(ccd.uncertainty, ccd.unit, cleaned.shape)
+        uncertainty = as_float(np.broadcast_to(ccd.uncertainty.array, cleaned.shape))
+        if ccd.uncertainty.unit not in (None, ccd.unit**power):
+            uncertainty *= ccd.uncertainty.unit.to(ccd.unit**power)
     if errors is not None:
-        spread[outcome.y, outcome.x] = errors**power
+        uncertainty[outcome.y, outcome.x] = errors**power
     if request.frame.mask is not None:
         mask |= request.frame.mask
     if factor != 1:
         cleaned *= factor
-        spread *= factor**power
+        uncertainty *= factor**power
     result = type(ccd)(
         cleaned,
         unit=unit,
         mask=mask,
-        uncertainty=form(spread, unit=unit**power, copy=False),
+        uncertainty=form(uncertainty, unit=unit**power, copy=False),
         **{name: deepcopy(getattr(ccd, name)) for name in ("meta", "wcs", "psf", "flags")},
     )
     if unit != ccd.unit and "BUNIT" in result.meta:
@@ -116,17 +116,6 @@ def as_float(array: Array, workers: int = 1) -> Array:
     copy = np.empty(array.shape, kind)
     in_strips(lambda rows: np.copyto(copy[rows], array[rows]), array.shape, workers)
     return copy
-
-
-def _copy_uncertainty(
-    uncertainty: NDUncertainty, unit: u.UnitBase, shape: tuple[int, ...]
-) -> Array:
-    """Return a float copy of an uncertainty's values, for data in ``unit``."""
-    values = as_float(np.broadcast_to(uncertainty.array, shape))
-    wanted = unit ** _power_of(uncertainty)
-    if uncertainty.unit is not None and uncertainty.unit != wanted:
-        values *= uncertainty.unit.to(wanted)
-    return values
 
 
 def _estimate_uncertainty(cleaned: Array, outcome: Outcome) -> Array:

@@ -2,24 +2,36 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable, Mapping, MutableMapping
+from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
 
-from astropy.io import fits
+from astropy import log
 from astropy.utils.exceptions import AstropyUserWarning
 
-from .._detect.hits import Caution
+from .._detect.cautions import cautions
 from .._detect.options import Options
 from .._detect.outcome import Outcome
 from .._locks import warning_filters
 
 VERSION = version("crrhoads")
-Cards = dict[str, tuple[Any, str]]
+# Header cards: each keyword's value and comment.
+Cards = dict[str, tuple[str | float, str]]
 
 
 class CosmicRayWarning(AstropyUserWarning):
-    """A frame was cleaned, but the result or an argument deserves a second look."""
+    """
+    A frame was cleaned, but the result or an argument deserves a second look.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import crrhoads
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     found = crrhoads.detect(crrhoads.simulate((200, 200)).ccd, objlim=5)
+    >>> caught[0].message
+    CosmicRayWarning('objlim belongs to L.A.Cosmic and has no effect here; remove it.')
+    """
 
     __module__ = "crrhoads"
 
@@ -28,16 +40,18 @@ class LightLossWarning(CosmicRayWarning):
     """
     Real light may have been removed, at the positions that the message gives.
 
-    A pipeline can make this an error, with ``warnings.simplefilter("error", LightLossWarning)``.
+    Examples
+    --------
+    A pipeline can make this an error, so that no such frame passes unnoticed:
+
+    >>> import warnings
+    >>> import crrhoads
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", crrhoads.LightLossWarning)
+    ...     cleaned = crrhoads.cosmicray_rhoads(crrhoads.simulate((200, 200)).ccd)
     """
 
     __module__ = "crrhoads"
-
-
-def warn_of(cautions: Iterable[Caution], prefix: str = "") -> None:
-    """Give a warning for each doubt about a result."""
-    for caution in cautions:
-        warn(f"{prefix}{caution}", LightLossWarning if caution.losses else CosmicRayWarning)
 
 
 def warn(message: str, category: type[Warning] = CosmicRayWarning) -> None:
@@ -50,7 +64,7 @@ def warn(message: str, category: type[Warning] = CosmicRayWarning) -> None:
 
 
 def header_cards(outcome: Outcome, options: Options, factor: float = 1.0) -> Cards:
-    """Return the header cards; ``factor`` is any gain that was applied to the data."""
+    """Return the cards that record a result. ``factor`` is any gain applied to the data."""
     search = outcome.search
     exposure, sky = search.exposure, search.exposure.residual.sky
     noise = 0.0 if sky.blank else sky.typical_noise * factor
@@ -86,16 +100,25 @@ def header_cards(outcome: Outcome, options: Options, factor: float = 1.0) -> Car
     return found
 
 
-def describe(found: Cards) -> str:
-    """Return the cards as a sentence."""
+def describe(outcome: Outcome, options: Options) -> str:
+    """Return one line that says what was found in a frame."""
+    values: dict[str, Any] = {key: card[0] for key, card in header_cards(outcome, options).items()}
     return (
         "{CRNHITS} hits in {CRNPIX} pixels (about {CRFALSE:.1f} expected from noise); "
         "FWHM {CRFWHM:.2f} pixels ({CRFWHMBY}); sky noise {CRNOISE:.4g}"
-    ).format(**{key: value for key, (value, _) in found.items()})
+    ).format_map(values)
 
 
-def requested_keywords(add_keyword: Any) -> Mapping[str, Any] | None:
-    """Return what ccdproc's ``add_keyword`` asks for, or None for the automatic record."""
+def report(outcome: Outcome, options: Options, *, verbose: bool, prefix: str = "") -> None:
+    """Give a warning for each doubt about a result, and log what was found if ``verbose``."""
+    for caution in cautions(outcome, options):
+        warn(f"{prefix}{caution}", LightLossWarning if caution.losses else CosmicRayWarning)
+    if verbose:
+        log.info(describe(outcome, options))
+
+
+def requested_keywords(add_keyword: Any) -> Mapping[str, object] | None:
+    """Return the cards that ccdproc's ``add_keyword`` asks for, or None for `header_cards`."""
     # Importing ccdproc takes most of a second, which a plain array need not wait for.
     import ccdproc
 
@@ -110,9 +133,3 @@ def requested_keywords(add_keyword: Any) -> Mapping[str, Any] | None:
     if isinstance(add_keyword, Mapping):
         return add_keyword
     raise TypeError("add_keyword must be a bool, a string, a ccdproc.Keyword or a dict.")
-
-
-def write_cards(header: MutableMapping[str, Any], found: Cards) -> None:
-    """Add cards to a FITS header, or their values to a plain mapping."""
-    for key, card in found.items():
-        header[key] = card if isinstance(header, fits.Header) else card[0]

@@ -5,12 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from astropy import log
 from astropy.nddata import CCDData
 
 from .. import _checks as checks
 from .._arrays import Array
-from .._detect.cautions import cautions
 from .._detect.defects import Whitened, find_persistent, whiten
 from .._detect.outcome import Outcome
 from .._joint.run import Member, run_joint
@@ -21,7 +19,7 @@ from .arguments import Request, mask_of, parse_request
 from .camera import with_optics
 from .header import Keywords
 from .output import package
-from .reporting import describe, header_cards, requested_keywords, warn, warn_of
+from .reporting import report, requested_keywords, warn
 
 # These describe a frame and not the method, so each exposure may have its own.
 _FOR_EACH = ("gain", "readnoise", "satlevel", "inbkg", "invar", "protect")
@@ -78,7 +76,11 @@ def cosmicray_joint(
     >>> [ccd.meta["CRJOINT"] for ccd in crrhoads.cosmicray_joint(pair)]
     [1, 1]
     """
-    ccds = _exposures(ccds)
+    if not _is_series(ccds):
+        raise TypeError("ccds must be a list of exposures; for one, use cosmicray_rhoads.")
+    ccds = list(ccds)
+    if len(ccds) < 2:
+        raise ValueError("ccds must hold two or more exposures; for one, use cosmicray_rhoads.")
     each = _options_for_each(options, len(ccds))
     requests = [parse_request(ccd, **own) for ccd, own in zip(ccds, each, strict=True)]
     with_header = any(isinstance(ccd, CCDData) for ccd in ccds)
@@ -94,25 +96,20 @@ def cosmicray_joint(
         settings = replace(settings, transients=bool(transients))
         outcomes.update(zip(group, run_joint(members, settings), strict=True))
     for number, request in enumerate(requests):
-        warn_of(cautions(outcomes[number], request.options), f"ccds[{number}]: ")
-        if verbose:
-            log.info(describe(header_cards(outcomes[number], request.options)))
+        report(outcomes[number], request.options, verbose=verbose, prefix=f"ccds[{number}]: ")
     return [
         package(ccd, requests[n], outcomes[n], gain_apply, keywords) for n, ccd in enumerate(ccds)
     ]
 
 
-def _exposures(ccds: object) -> list[CCDData | np.ndarray]:
-    single = isinstance(ccds, CCDData) or (isinstance(ccds, np.ndarray) and ccds.ndim < 3)
-    if single or isinstance(ccds, str) or not isinstance(ccds, Iterable):
-        raise TypeError("ccds must be a list of exposures; for one, use cosmicray_rhoads.")
-    ccds = list(ccds)
-    if len(ccds) < 2:
-        raise ValueError("ccds must hold two or more exposures; for one, use cosmicray_rhoads.")
-    return ccds
+def _is_series(ccds: object) -> bool:
+    """Tell whether an argument holds exposures, and is not itself one."""
+    single = isinstance(ccds, CCDData | str) or (isinstance(ccds, np.ndarray) and ccds.ndim < 3)
+    return isinstance(ccds, Iterable) and not single
 
 
 def _options_for_each(options: dict[str, Any], count: int) -> list[dict[str, Any]]:
+    """Return each exposure's options, taking its own entry from any that are lists."""
     listed = [name for name in _FOR_EACH if isinstance(options.get(name), list | tuple)]
     for name in listed:
         if len(options[name]) != count:
@@ -125,12 +122,9 @@ def _groups(ccds: Sequence[CCDData | np.ndarray], requests: Sequence[Request]) -
     groups: list[tuple[dict[str, str], list[int]]] = []
     differing: set[str] = set()
     for number, (ccd, request) in enumerate(zip(ccds, requests, strict=True)):
-        cards = Keywords(getattr(ccd, "meta", {}))
-        own = {
-            key: text for key in cards.like(instruments.SETUP_SHOWN) if (text := cards.text(key))
-        }
+        own = Keywords(getattr(ccd, "meta", {})).stated(instruments.SETUP_SHOWN)
         own |= {"kind": request.options.kind} if request.options.kind else {}
-        # No exposure is taken for a dark on another's word, since it would lose its stars.
+        # An exposure that does not say that it is a dark must not join darks, and lose its stars.
         own["being darks"] = str(request.options.kind == "dark")
         for setup, members in groups:
             # A card that one header lacks contradicts nothing.
@@ -186,8 +180,7 @@ def find_defects(ccds: Iterable[CCDData | np.ndarray]) -> np.ndarray:
     >>> int(defects[40, 60]), int(defects.sum())
     (1, 1)
     """
-    single = isinstance(ccds, CCDData) or (isinstance(ccds, np.ndarray) and ccds.ndim < 3)
-    if single or isinstance(ccds, str) or not isinstance(ccds, Iterable):
+    if not _is_series(ccds):
         raise TypeError("ccds must be a list of exposures, or a generator of them.")
     defects = map_defects(_unwrapped(f"ccds[{n}]", ccd) for n, ccd in enumerate(ccds))
     if defects is None:
@@ -196,13 +189,18 @@ def find_defects(ccds: Iterable[CCDData | np.ndarray]) -> np.ndarray:
 
 
 def _unwrapped(name: str, ccd: CCDData | np.ndarray) -> tuple[str, Frame, Camera]:
+    """Return an exposure as `map_defects` takes it."""
     data = checks.image(name, ccd.data if isinstance(ccd, CCDData) else ccd)
     camera = with_optics(Camera(), getattr(ccd, "meta", {}))
     return name, Frame(data, mask_of(ccd, data.shape)), camera
 
 
 def map_defects(exposures: Iterable[tuple[str, Frame, Camera]]) -> Array | None:
-    """Return the defects in some named exposures, or None if fewer than two can be used."""
+    """
+    Return the map of defects, or None if fewer than two of the exposures can be used.
+
+    Each exposure comes with the name by which messages are to call it.
+    """
 
     def usable() -> Iterator[Whitened]:
         shape = None

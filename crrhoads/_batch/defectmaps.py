@@ -15,14 +15,14 @@ from .._api.stacks import map_defects
 from .._arrays import Array
 from .._detect.defects import COLD, COLUMN, HOT
 from .._fits.cleaning import OpenFile, Task
-from .._fits.conventions import inherited, name_of, version_of
+from .._fits.conventions import name_of, version_of
 from .._fits.disk import atomically, printable
-from .._fits.reading import exposures
-from .._fits.settings import Settings, parse_settings
+from .._fits.settings import MAX_GIGABYTES, Settings, parse_settings
 from .._measure.frame import Camera, Frame
-from .inputs import expand
+from .inputs import list_inputs
 from .summary import reason
 
+# The card by which a map of defects is known, and the cards that explain its bits.
 _MARK = "CRDEFECT"
 _BITS = {
     "CRBITHOT": (HOT, "hot pixels"),
@@ -47,16 +47,16 @@ def save_defects(
     overwrite: bool = False,
     recursive: bool = False,
     ext: Sequence[str] | None = None,
-    max_gigabytes: float = 4.0,
+    max_gigabytes: float = MAX_GIGABYTES,
 ) -> list[str]:
     """Write a map for each science image of some files, and return a line about each."""
-    settings, output = parse_settings({}, ext=ext, max_gigabytes=max_gigabytes), output.expanduser()
+    settings, output = parse_settings(ext=ext, max_gigabytes=max_gigabytes), output.expanduser()
     _check_output(output, overwrite)
-    found = expand(inputs, output, recursive, [])
+    found = list_inputs(inputs, output, recursive, [])
     tasks = [Task(path, output, printable(str(path))) for path in dict(found)]
     maps, report = {}, []
-    for detector, by_type in sorted(_sorted_out(tasks, settings).items()):
-        # A hot pixel does not show in a bias, nor a cold one in a dark, so each type has its say.
+    for detector, by_type in sorted(_by_detector(tasks, settings).items()):
+        # A hot pixel does not show in a bias, nor a cold one in a dark, so each type is mapped.
         each = [map_defects(_frames(some, detector.number, settings)) for some in by_type.values()]
         if not (usable := [defects for defects in each if defects is not None]):
             raise ValueError(
@@ -74,6 +74,7 @@ def save_defects(
 
 
 def _check_output(output: Path, overwrite: bool) -> None:
+    """Refuse to replace any file but an earlier map, and that only with ``overwrite``."""
     if not output.exists():
         return
     try:
@@ -86,7 +87,7 @@ def _check_output(output: Path, overwrite: bool) -> None:
         raise ValueError(f"{output} exists; use --overwrite to replace it.")
 
 
-def _sorted_out(
+def _by_detector(
     tasks: list[Task], settings: Settings
 ) -> dict[_Detector, dict[str | None, list[Task]]]:
     """Return the files that hold each detector, by their type of frame."""
@@ -94,13 +95,12 @@ def _sorted_out(
     first: dict[int, tuple[_Detector, str]] = {}
     for task in tasks:
         try:
-            job = OpenFile.open(task, settings)
-            images = job.images
+            images = OpenFile.open(task, settings).images
         except (ValueError, OSError) as error:
             warn(f"{task.name} was left out: {reason(error)}")
             continue
         for image in images:
-            hdu, shape = image.science.hdu, image.science.shape[1:]
+            hdu, shape = image.hdu, image.shape
             detector = _Detector(image.number, name_of(hdu), version_of(hdu), shape)
             known, other = first.setdefault(image.number, (detector, task.name))
             if shape != known.shape:
@@ -108,7 +108,7 @@ def _sorted_out(
                     f"HDU {image.number} has the shape {shape} in {task.name} and {known.shape} "
                     f"in {other}; give the files of one detector and binning."
                 )
-            night[known][frame_type(inherited(hdu, job.contents.hdus[0]))].append(task)
+            night[known][frame_type(image.header)].append(task)
     if not night:
         raise ValueError("None of the files has an image that can be read.")
     return night
@@ -119,11 +119,12 @@ def _frames(
 ) -> Iterator[tuple[str, Frame, Camera]]:
     """Yield the frames of one HDU, a file at a time, with NaN outside the exposed region."""
     for task in tasks:
-        job = OpenFile.open(task, settings)
-        (image,) = (image for image in job.images if image.number == number)
-        for exposure in exposures(job.contents, image, settings):
-            own, data = exposure.request.frame, np.full(image.science.shape[1:], np.nan, "f4")
-            data[exposure.region] = np.where(
+        file = OpenFile.open(task, settings)
+        image = file.image(number)
+        for index in range(image.frames):
+            exposure = file.exposure(image, index)
+            own, data = exposure.request.frame, np.full(image.shape, np.nan, "f4")
+            data[image.exposed] = np.where(
                 False if own.mask is None else own.mask, np.nan, own.data
             )
             yield f"HDU {number} of {task.name}", Frame(data), exposure.request.camera

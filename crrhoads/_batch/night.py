@@ -3,13 +3,13 @@
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -22,27 +22,19 @@ from .._fits.astrometry import wcs_of
 from .._fits.cleaning import OpenFile, Task
 from .._fits.disk import printable
 from .._fits.edits import SUFFIX, UNSAVED_SUFFIX
-from .._fits.reading import FileExposure, exposures
-from .._fits.settings import Settings, parse_settings
+from .._fits.layout import ScienceImage
+from .._fits.reading import FileExposure
+from .._fits.settings import MAX_GIGABYTES, Settings
 from .._joint.run import Member, run_joint
 from . import summary
 from .grouping import FileSet, Members, sort_night
-from .inputs import plan
+from .inputs import Extensions, Inputs, plan_night
 from .summary import Row
 from .workers import run_all
 
-if TYPE_CHECKING:
-    from ccdproc import ImageFileCollection
-
-    Inputs: TypeAlias = (
-        str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | ImageFileCollection
-    )
-
-Extensions: TypeAlias = int | str | Sequence[int | str] | None
-
 
 def clean_files(
-    inputs: "Inputs",
+    inputs: Inputs,
     output_dir: str | os.PathLike[str],
     *,
     overwrite: bool = False,
@@ -58,7 +50,7 @@ def clean_files(
     jobs: int = 1,
     executor: Executor | None = None,
     progress: bool = True,
-    max_gigabytes: float = 4.0,
+    max_gigabytes: float = MAX_GIGABYTES,
     **options: Any,
 ) -> Table:
     """
@@ -137,9 +129,12 @@ def clean_files(
         raise ValueError("Give jobs or an executor, not both.")
     if options.get("workers") is None and (jobs > 1 or executor is not None):
         options["workers"] = 1
-    settings = parse_settings(
-        options,
-        ext=chosen_extension(inputs, ext),
+    directory = Path(output_dir).expanduser().absolute()
+    tasks, settings = plan_night(
+        inputs,
+        directory,
+        recursive=recursive,
+        ext=ext,
         mask=mask,
         protect=protect,
         joint=joint,
@@ -149,22 +144,21 @@ def clean_files(
         plot=plot,
         catalog=catalog,
         max_gigabytes=max_gigabytes,
+        **options,
     )
-    directory = Path(output_dir).expanduser().absolute()
-    tasks = plan(inputs, directory, recursive=recursive, mask=mask)
     if settings.edits is not None:
         _check_edits(settings.edits, tasks)
     directory.mkdir(parents=True, exist_ok=True)
 
     rows: dict[Task, list[Row]] = {}
     night = sort_night(tasks, settings, jobs, executor)
-    results = run_all(partial(clean_unit, settings=settings), night.units, jobs, executor)
+    results = run_all(partial(clean_set, settings=settings), night.sets, jobs, executor)
     # On a terminal the bar sets a signal handler, which only the main thread may do.
     progress = progress and threading.current_thread() is threading.main_thread()
     with ExitStack() as stack:
         bar = stack.enter_context(ProgressBar(len(tasks), file=sys.stderr)) if progress else None
         for place, result in stack.enter_context(closing(results)):
-            for order, task in enumerate(night.units[place].tasks):
+            for order, task in enumerate(night.sets[place].tasks):
                 if isinstance(result, Exception):
                     rows[task] = [Row.failure(task.name, result)]
                 else:
@@ -181,13 +175,8 @@ def clean_files(
     return table
 
 
-def chosen_extension(inputs: "Inputs", ext: Extensions) -> Extensions:
-    """Return ``ext``, or else a collection's own. Its default is 0, which shows no choice."""
-    return (getattr(inputs, "ext", None) or None) if ext is None else ext
-
-
 def _check_edits(directory: Path, tasks: list[Task]) -> None:
-    """Tell of edits that a user could wrongly take to have been applied."""
+    """Warn of edits that will not be applied, since they were never saved or are misnamed."""
     if not directory.is_dir():
         raise ValueError(f"edits must be a directory of region files, and {directory} is not.")
     for task in tasks:
@@ -199,36 +188,27 @@ def _check_edits(directory: Path, tasks: list[Task]) -> None:
             warn(f"{printable(str(short))} is not read; for {name}, name it {name}{SUFFIX}.")
 
 
-def open_unit(unit: FileSet, settings: Settings) -> list[OpenFile]:
-    """Read a unit's files."""
-    tasks = *unit.tasks, *unit.neighbours
-    return [
-        replace(OpenFile.open(task, settings), group_digest=unit.group_digest) for task in tasks
-    ]
-
-
 def search_group(
-    jobs: Sequence[OpenFile], members: Members, wanted: Members
+    files: Sequence[OpenFile], members: Members, wanted: Members
 ) -> list[tuple[FileExposure, Outcome]]:
-    """Find the hits in the ``wanted`` exposures of one field, with the help of the others."""
-    frames, joined = [], []
+    """Find the hits in the ``wanted`` members of a group, by comparing them with the others."""
+    exposures, joined = [], []
     for place, number in members:
-        job = jobs[place]
-        image = next(image for image in job.images if image.number == number)
-        (exposure,) = exposures(job.contents, image, job.settings)
-        wcs = wcs_of(job.contents, image, exposure.origin)
-        frames.append(exposure)
+        file = files[place]
+        exposure = file.exposure(image := file.image(number))
+        wcs = wcs_of(file.contents, image, image.origin)
+        exposures.append(exposure)
         joined.append(Member(exposure.request.frame, exposure.request.camera, wcs))
-    numbers = [members.index(member) for member in wanted]
-    outcomes = run_joint(joined, frames[0].request.options, numbers)
+    numbers, first = [members.index(member) for member in wanted], exposures[0]
+    outcomes = run_joint(joined, first.request.options, numbers)
     return [
-        (frames[n], _placed(outcome, frames[n], frames[0]))
+        (exposures[n], _with_overscan(outcome, exposures[n].image, first.image))
         for n, outcome in zip(numbers, outcomes, strict=True)
     ]
 
 
-def _placed(outcome: Outcome, ours: FileExposure, first: FileExposure) -> Outcome:
-    """Give the registration in the pixels of the whole images, with any overscan."""
+def _with_overscan(outcome: Outcome, ours: ScienceImage, first: ScienceImage) -> Outcome:
+    """Return an outcome whose registration is in pixels of the whole images, with overscan."""
     if outcome.placement is None:
         return outcome
     matrix = outcome.placement.copy()
@@ -236,31 +216,38 @@ def _placed(outcome: Outcome, ours: FileExposure, first: FileExposure) -> Outcom
     return replace(outcome, placement=matrix)
 
 
-def clean_unit(unit: FileSet, settings: Settings) -> list[list[Row]]:
-    """Clean the files that are not yet done, and return each one's rows. A failure is a row."""
-    ended: dict[int, list[Row]] = {}
+def clean_set(file_set: FileSet, settings: Settings) -> list[list[Row]]:
+    """Clean the files of a set that are not yet done, and return each one's summary rows."""
+    tasks = file_set.tasks
+    rows: list[list[Row]] = [[] for _ in tasks]
 
-    def attempt(place: int, step: Callable[..., list[Row] | None], *arguments: object) -> None:
+    def pending() -> list[int]:
+        return [place for place in range(len(tasks)) if not rows[place]]
+
+    @contextmanager
+    def failing(*places: int) -> Iterator[None]:
+        """Turn an error into a row for some files, since it must not end the night's batch."""
         try:
-            if place not in ended and (rows := step(*arguments)):
-                ended[place] = rows
-        except Exception as error:  # One bad file must not end the night's batch.
-            ended[place] = [Row.failure(unit.tasks[place].name, error)]
+            yield
+        except Exception as error:
+            for place in places:
+                rows[place] = rows[place] or [Row.failure(tasks[place].name, error)]
 
-    try:
-        jobs = open_unit(unit, settings)
-        own = jobs[: len(unit.tasks)]
-        for place, job in enumerate(own):
-            attempt(place, job.done)
-        # A file that is done, or cannot be written, still tells the others what it saw.
-        for members in unit.groups:
-            wanted = tuple(one for one in members if one[0] < len(own) and one[0] not in ended)
-            results = search_group(jobs, members, wanted) if wanted else []
-            for (place, _), found in zip(wanted, results, strict=True):
-                attempt(place, jobs[place].repair, found[0].image, [found])
-        for place, job in enumerate(own):
-            attempt(place, job.finish)
-    except Exception as error:
-        for place, task in enumerate(unit.tasks):
-            ended.setdefault(place, [Row.failure(task.name, error)])
-    return [ended[place] for place in range(len(unit.tasks))]
+    with failing(*pending()):
+        files = file_set.open(settings)
+        for place in pending():
+            with failing(place):
+                masks = files[place].already_done()
+                rows[place] = [Row.from_mask(tasks[place].name, m, "already done") for m in masks]
+        # A file that is done, or cannot be written, is still compared with the others.
+        for members in file_set.groups:
+            wanted = tuple(member for member in members if member[0] in pending())
+            results = search_group(files, members, wanted) if wanted else []
+            for (place, _), (exposure, outcome) in zip(wanted, results, strict=True):
+                with failing(place):
+                    files[place].repair(exposure.image, [(exposure, outcome)])
+        for place in pending():
+            with failing(place):
+                masks = files[place].finish()
+                rows[place] = [Row.from_mask(tasks[place].name, m, "cleaned") for m in masks]
+    return rows

@@ -1,6 +1,5 @@
 """What happened to each file of a night: as a table, and in the words of the command line."""
 
-import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -12,11 +11,12 @@ import numpy as np
 from astropy.stats import mad_std
 from astropy.table import MaskedColumn, Table
 
-from .._fits.disk import atomically, printable
+from .._fits.disk import as_ecsv, printable, write_text
 from .._fits.hdu import Hdu
 from .._fits.writing import FORMAT
 
 NAME = "crrhoads-summary.ecsv"
+# The card of a CRMASK from which each column is read.
 _CARDS = {
     "extension": "CRSCIHDU",
     "fwhm": "CRFWHM",
@@ -47,16 +47,22 @@ _PHRASES = {
 }
 # The places that a warning gives belong to its last sentence.
 _BETWEEN_SENTENCES = re.compile(r"(?<=\.) (?=[A-Z\d])(?!Look at)")
+# What starts a warning about the frames of a cube.
 _CUBE_PREFIX = re.compile(r"^In \d+ of \d+ frames, first in frame \d+: ")
-# A line names this many files.
+# A line names at most this many files, to stay readable.
 _NAMED = 5
 # Fewer images of a type than this do not show what is usual.
 _FEWEST_ALIKE = 5
-# A figure stands apart if it is this many standard deviations from the median of its like, and
-# also further than the following factors, by which seeing, moonlight and chance move it anyway.
-_APART = 5
-_FIGURES = {"fwhm": ("FWHM", 1.3), "noise": ("noise", 1.5), "hits": ("number of hits", 2.0)}
-# A kind stands apart if at most this share of the images of a type have it.
+# A figure is unusual if it is this many standard deviations from the median of similar images.
+_UNUSUAL_SIGMA = 5
+# Each figure's name and format, and a factor by which it must differ too, since seeing, moonlight
+# and chance move it that far on any night.
+_FIGURES = {
+    "fwhm": ("FWHM", ".2f", 1.3),
+    "noise": ("noise", ".4g", 1.5),
+    "hits": ("number of hits", ".0f", 2.0),
+}
+# A kind of frame is unusual if at most this share of the images of a type have it.
 _RARE = 0.2
 
 
@@ -88,7 +94,7 @@ class Row:
 
 
 def reason(error: BaseException) -> str:
-    """Return an error's message, with its type unless it is one of the usual refusals."""
+    """Return an error's message, with its type unless it is a ValueError or an OSError."""
     plain = isinstance(error, ValueError | OSError)
     return printable(str(error) if plain else f"{type(error).__name__}: {error}")
 
@@ -114,15 +120,12 @@ def add_groups(table: Table, numbers: dict[tuple[str, int], int], report: list[s
 
 def save(table: Table, directory: Path) -> None:
     """Write the table as ECSV."""
-    text = io.StringIO()
-    table.write(text, format="ascii.ecsv")
-    lines = text.getvalue().splitlines()
+    lines = as_ecsv(table).splitlines()
     # A row that began with # would be read back as a comment, so its name is quoted.
     for number in range(len(lines) - len(table), len(lines)):
         if lines[number].startswith("#"):
             lines[number] = '"{}" {}'.format(*lines[number].split(" ", 1))
-    with atomically(directory / NAME) as file:
-        file.write("\n".join([*lines, ""]).encode("utf-8"))
+    write_text(directory / NAME, "\n".join([*lines, ""]))
 
 
 def in_flags(text: str) -> str:
@@ -167,18 +170,17 @@ def _warnings(table: Table) -> Iterator[tuple[str, list[str]]]:
 
 
 def _unusual(alike: Table) -> Iterator[tuple[str, str, list[tuple[str, str]]]]:
-    """Yield each figure in which some images stand apart, its usual value, and theirs."""
+    """Yield each figure in which some images are unusual, its usual value, and theirs."""
     if len(alike) < _FEWEST_ALIKE:
         return
-    for column, (figure, factor) in _FIGURES.items():
+    for column, (figure, form, factor) in _FIGURES.items():
         values = np.array(alike[column], float)
         usual = np.median(values)
         # A count scatters by its square root at least.
         scatter = max(mad_std(values), np.sqrt(usual + 1) if column == "hits" else 0)
-        odd = abs(values - usual) > _APART * scatter
+        odd = abs(values - usual) > _UNUSUAL_SIGMA * scatter
         odd &= (values > factor * usual) | (values < usual / factor)
         if odd.any():
-            form = {"fwhm": ".2f", "noise": ".4g", "hits": ".0f"}[column]
             shown = [
                 (name, format(value, form)) for name, value in alike[odd].iterrows("file", column)
             ]
@@ -190,6 +192,7 @@ def _unusual(alike: Table) -> Iterator[tuple[str, str, list[tuple[str, str]]]]:
 
 
 def _files(names: Sequence[str], total: int) -> str:
+    """Return one file's name, or a count of the files and some of their names."""
     return names[0] if len(names) == 1 else f"{len(names)} of {total} files ({_some(names)})"
 
 

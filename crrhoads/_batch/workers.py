@@ -23,11 +23,11 @@ if TYPE_CHECKING:
 
 U = TypeVar("U")
 R = TypeVar("R")
-# Each unit's place in the list, with its result or with why there is none.
+# Each item's place in the list, with its result or with why there is none.
 Results = Generator[tuple[int, R | Exception], None, None]
 
-# How long a cluster may finish nothing before it is asked how it is. [s]
-_QUIET = 2.0
+# A cluster that has finished nothing for this long is asked whether it has any workers. [s]
+_POLL_INTERVAL = 2.0
 # A busy scheduler answers within seconds, and Dask gives up on a silent peer after 30. [s]
 _LONGEST_SILENCE = 60.0
 _KILLED = "its process died; if that was for lack of memory, run the command again with fewer jobs"
@@ -36,20 +36,20 @@ _SCHEDULER_LOST = "the Dask scheduler was lost; run the command again to resume"
 
 
 def run_all(
-    work: Callable[[U], R], units: Sequence[U], jobs: int = 1, executor: Executor | None = None
+    work: Callable[[U], R], items: Sequence[U], jobs: int = 1, executor: Executor | None = None
 ) -> Results[R]:
-    """Call ``work`` on each unit, and yield the results as they come. Both must pickle."""
+    """Call ``work`` on each item, and yield the results as they come. Both must be picklable."""
     if executor is not None:
-        yield from _on_executor(work, units, executor)
+        yield from _on_executor(work, items, executor)
     elif jobs > 1:
-        yield from _in_processes(work, units, jobs)
+        yield from _in_processes(work, items, jobs)
     else:
-        yield from enumerate(map(work, units))
+        yield from enumerate(map(work, items))
 
 
-def _in_processes(work: Callable[[U], R], units: Sequence[U], jobs: int) -> Results[R]:
-    """Give each process a pool of its own, since one death breaks a whole pool."""
-    waiting = deque(enumerate(units))
+def _in_processes(work: Callable[[U], R], items: Sequence[U], jobs: int) -> Results[R]:
+    """Run in ``jobs`` processes, each in its own pool, since one death breaks a whole pool."""
+    waiting = deque(enumerate(items))
     running: dict[Future[R], tuple[int, Executor]] = {}
     idle: list[Executor] = []
     with ExitStack() as pools:
@@ -58,7 +58,7 @@ def _in_processes(work: Callable[[U], R], units: Sequence[U], jobs: int) -> Resu
                 pool = idle.pop() if idle else pools.enter_context(_process())
                 try:
                     future = pool.submit(work, waiting[0][1])
-                except BrokenExecutor:  # It died, during its last unit or since.
+                except BrokenExecutor:  # It died, during its last item or since.
                     pool.shutdown()
                 else:
                     running[future] = waiting.popleft()[0], pool
@@ -98,19 +98,20 @@ def _result(future: Future[R]) -> R | Exception:
         return error
 
 
-def _on_executor(work: Callable[[U], R], units: Sequence[U], executor: Executor) -> Results[R]:
+def _on_executor(work: Callable[[U], R], items: Sequence[U], executor: Executor) -> Results[R]:
+    """Run on the user's executor, and stop waiting if a Dask scheduler behind it is lost."""
     pending: dict[Future[R], int] = {}
     # Dask's futures may never end if its scheduler dies, so the client behind them is watched.
     client, idle = getattr(executor, "_client", None), False
     cancelled = OSError(_CANCELLED if client is None else _SCHEDULER_LOST)
     try:
-        for place, unit in enumerate(units):
+        for place, item in enumerate(items):
             try:
-                pending[executor.submit(work, unit)] = place
+                pending[executor.submit(work, item)] = place
             except Exception as error:  # The executor broke while it was being given work.
                 yield place, error
         while pending:
-            wait(pending, _QUIET, FIRST_COMPLETED)
+            wait(pending, _POLL_INTERVAL, FIRST_COMPLETED)
             # `wait` does not report a future that was cancelled in its executor's queue.
             done = [future for future in pending if future.done()]
             for future in done:

@@ -10,24 +10,26 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import proj_plane_pixel_scales, wcs_to_celestial_frame
 
 from .._locks import warning_filters
-from .conventions import inherited, name_of
+from .conventions import name_of
 from .disk import FitsFile
-from .hdu import Hdu
+from .hdu import EMPTY_PRIMARY, Hdu
 from .images import stored_shape
 from .layout import ScienceImage
 
+# The cards that give the size of a pixel. Without one, astropy would take it for a degree.
 _SCALE = r"CDELT[12]|(CD|PC)[12]_[12]"
 # The first two axes, with the distortions of SIP, TPV, IRAF and HST.
 _AXES = (
     rf"{_SCALE}|C(TYPE|UNIT|RVAL|RPIX|ROTA)[12]|PC00[12]00[12]|(LON|LAT)POLE"
     r"|[AB]P?_(ORDER|\d+_\d+)|P[VS][12]_\d+|WAT[12]_\d+|(CP|D2IM)(DIS|ERR)[12]|(DP|D2IM)[12]"
 )
+# The extensions that hold HST's tables of distortion.
 _TABLES = ("WCSDVARR", "D2IMARR")
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Hide astropy's remarks on a header, one thread at a time, as they share their filters."""
+    """Hide astropy's warnings about a header. A lock is held, since threads share the filters."""
     with warning_filters(), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", module=r"(astropy|regions|erfa)\b|" + __name__)
         yield
@@ -35,33 +37,33 @@ def quietly() -> Iterator[None]:
 
 def wcs_of(contents: FitsFile, image: ScienceImage, origin: tuple[int, int] = (0, 0)) -> WCS | None:
     """Return an image's WCS, for pixels counted from ``origin``, or None if it has no good one."""
-    hdu, shape = image.science.hdu, image.science.shape[1:]
+    hdu, shape = image.hdu, image.shape
     if not (hdu.get("CTYPE1") and hdu.select(_SCALE) and stored_shape(hdu)[-2:] == shape):
         return None
-    cards, both = Hdu(hdu.select(_AXES)), inherited(hdu, contents.hdus[0])
+    cards = Hdu(hdu.select(_AXES))
     tables = [Hdu(h.cards, h.data) for h in contents.hdus if name_of(h) in _TABLES]
     try:
         for key, older in (("RADESYS", "RADECSYS"), ("EQUINOX", "EPOCH")):
-            if value := both.get(key) or both.get(older):
+            if value := image.header.get(key) or image.header.get(older):
                 cards.set(key, value)
         for axis, shift in zip("21", origin, strict=True):
             for part, key in [(cards, "CRPIX"), *((table, "CRVAL") for table in tables)]:
                 if shift:
                     part.set(key + axis, part.get(key + axis, 0) - shift)
-        blocks = [fits.PrimaryHDU().header.tostring().encode("ascii")]
+        blocks = [EMPTY_PRIMARY]
         blocks += [table.header_bytes() + table.data.tobytes() for table in tables]
         with quietly():
             header = fits.Header.fromstring(cards.header_bytes())
             wcs = WCS(header, fits.HDUList.fromstring(b"".join(blocks)))
-            there = wcs.all_pix2world([shape[::-1]], 0)
-            usable = np.isfinite(there).all() and np.linalg.matrix_rank(_rows_scaled(wcs)) == 2
+            corner = wcs.all_pix2world([shape[::-1]], 0)
+            usable = np.isfinite(corner).all() and np.linalg.matrix_rank(_rows_scaled(wcs)) == 2
     except Exception:  # wcslib and astropy have many errors for a WCS that makes no sense.
         return None
     return wcs if usable else None
 
 
 def _rows_scaled(wcs: WCS) -> np.ndarray:
-    """Return the matrix of a WCS without its axes' units, which differ greatly in a spectrum."""
+    """Return a WCS's matrix with each row scaled to 1, as a spectrum's units differ greatly."""
     matrix = wcs.pixel_scale_matrix
     return matrix / abs(matrix).max(1, keepdims=True)
 

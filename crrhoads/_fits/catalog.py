@@ -1,6 +1,5 @@
 """A file's hits and doubtful events, as a table and as DS9 regions."""
 
-import io
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,19 +12,18 @@ from astropy.wcs import WCS
 from .._api.detection import as_detection
 from .._detect.outcome import Outcome
 from .astrometry import pixel_size, quietly
-from .disk import atomically
-from .footprints import scope_tag
+from .disk import as_ecsv, write_text
 from .reading import FileExposure
 from .writing import FORMAT
 
 _COLOURS = {"hit": "red", "hot": "magenta", "added": "cyan", "doubtful": "yellow"}
 _FIRST_COLUMNS = ("extension", "frame", "status", "x", "y", "ra", "dec")
-# A circle stands this far off its event, so as not to hide it. [pixels]
+# A circle is this much larger than its event, so as not to hide it. [pixels]
 _CLEARANCE = 2.5
 
 
 @dataclass(frozen=True)
-class Listing:
+class FrameCatalog:
     """The events of one frame, as rows and as lines of a region file."""
 
     table: Table
@@ -37,7 +35,7 @@ def paths(target: Path) -> tuple[Path, Path]:
     return Path(f"{target}.hits.ecsv"), Path(f"{target}.hits.reg")
 
 
-def listing(exposure: FileExposure, outcome: Outcome, wcs: WCS | None) -> Listing:
+def list_events(exposure: FileExposure, outcome: Outcome, wcs: WCS | None) -> FrameCatalog:
     """List a frame's events, in the pixels of its whole image."""
     found = as_detection(exposure.request, outcome)
     hits, doubtful = found.events, found.doubtful
@@ -54,19 +52,20 @@ def listing(exposure: FileExposure, outcome: Outcome, wcs: WCS | None) -> Listin
         table["status"][np.flatnonzero(struck == 0)] = "hot"
     table["extension"] = np.full(len(table), exposure.image.number)
     table["frame"] = np.full(len(table), exposure.index)
-    table["y"] += exposure.origin[0]
-    table["x"] += exposure.origin[1]
+    table["y"] += exposure.image.origin[0]
+    table["x"] += exposure.image.origin[1]
     if wcs is not None:
         table["ra"], table["dec"] = np.zeros((2, len(table))) * u.deg
         if len(table):
             with quietly():
                 place = wcs.pixel_to_world(table["x"].data, table["y"].data).icrs
             table["ra"][:], table["dec"][:] = place.ra.deg, place.dec.deg
-    tag = scope_tag(exposure.image, exposure.index)
-    return Listing(table, list(_circles(table, reach + _CLEARANCE, tag, wcs)))
+    tag = exposure.image.tag(exposure.index)
+    return FrameCatalog(table, list(_circles(table, reach + _CLEARANCE, tag, wcs)))
 
 
 def _circles(table: Table, radii: np.ndarray, tag: str, wcs: WCS | None) -> Iterator[str]:
+    """Yield the lines of a region file: on the sky if there is a WCS, and else in pixels."""
     if wcs is None:
         yield "image"
         form, columns = "{:.2f},{:.2f},{:.1f}", (table["x"] + 1, table["y"] + 1, radii)
@@ -80,9 +79,9 @@ def _circles(table: Table, radii: np.ndarray, tag: str, wcs: WCS | None) -> Iter
             yield f"circle({form.format(*numbers)}) # {style}"
 
 
-def save(listings: list[Listing], target: Path) -> None:
+def save(parts: list[FrameCatalog], target: Path) -> None:
     """Write the events of all of a file's frames beside its output."""
-    tables = [part.table for part in listings]
+    tables = [part.table for part in parts]
     if len({table["charge"].unit for table in tables}) > 1:
         for table in tables:
             table["charge"].unit = None
@@ -90,9 +89,7 @@ def save(listings: list[Listing], target: Path) -> None:
     first = [name for name in _FIRST_COLUMNS if name in whole.colnames]
     whole = whole[first + [name for name in whole.colnames if name not in first]]
     whole.meta["CRFORMAT"] = FORMAT
-    text = io.StringIO()
-    whole.write(text, format="ascii.ecsv")
-    lines = ["# Region file format: DS9", *(line for part in listings for line in part.regions), ""]
-    for path, contents in zip(paths(target), (text.getvalue(), "\n".join(lines)), strict=True):
-        with atomically(path) as file:
-            file.write(contents.encode())
+    lines = ["# Region file format: DS9", *(line for part in parts for line in part.regions), ""]
+    table_path, regions_path = paths(target)
+    write_text(table_path, as_ecsv(whole))
+    write_text(regions_path, "\n".join(lines))

@@ -9,22 +9,20 @@ from typing import Self
 import numpy as np
 
 from .. import _plots as plots
-from .._api.detection import as_detection
+from .._api.detection import as_detection, as_picture
 from .._api.reporting import Cards, header_cards
-from .._batch.summary import Row
 from .._detect.cautions import cautions
 from .._detect.outcome import Outcome
 from .._detect.repair import replacements
-from .._detect.run import run
-from . import catalog, disk, edits, reading, writing
+from . import catalog, disk, edits, writing
 from .astrometry import celestial_wcs
 from .disk import atomically, printable
 from .ds9 import RegionFile
 from .edits import PixelEdits
-from .footprints import Footprints, place, protection, scope_tag
+from .footprints import Footprints, place, place_protected
 from .hdu import Hdu
 from .layout import ScienceImage, find_images
-from .reading import FileExposure, exposures
+from .reading import FileExposure, read_exposure
 from .settings import Settings
 from .writing import FORMAT, Repair
 
@@ -44,32 +42,27 @@ class Task:
     name: str
 
 
-def search(exposure: FileExposure) -> Outcome:
-    """Find the hits in a frame by itself."""
-    request = exposure.request
-    return run(request.frame, request.camera, request.options)
-
-
 @dataclass
 class OpenFile:
-    """A file that has been read. Its contents are repaired in memory, an image at a time."""
+    """An input that has been read. It is repaired in memory, an image at a time, and then saved."""
 
     task: Task
     settings: Settings
     contents: disk.FitsFile
+    # Hashes of the input as it was read, and of any files that it is cleaned with.
     digest: str
-    # A digest of the files that it is cleaned with, if any.
-    group_digest: str = ""
+    group_digest: str
+    # The CRMASK of each image that has been repaired, and the catalog of each frame.
     _masks: dict[int, Hdu] = field(default_factory=dict)
-    _listings: dict[tuple[int, int], catalog.Listing] = field(default_factory=dict)
+    _catalogs: dict[tuple[int, int], catalog.FrameCatalog] = field(default_factory=dict)
     # Whether any frame so far could be searched.
     _searched: bool = False
 
     @classmethod
-    def open(cls, task: Task, settings: Settings) -> Self:
+    def open(cls, task: Task, settings: Settings, group_digest: str = "") -> Self:
         """Read a task's input."""
         contents = disk.read(task.source, settings.max_bytes)
-        return cls(task, settings, contents, reading.digest(contents))
+        return cls(task, settings, contents, contents.digest(), group_digest)
 
     @cached_property
     def _layout(self) -> tuple[list[ScienceImage], list[str]]:
@@ -80,6 +73,19 @@ class OpenFile:
         """The images that are to be cleaned."""
         return self._layout[0]
 
+    def image(self, number: int) -> ScienceImage:
+        """Return the one of `images` that is in an HDU."""
+        return next(image for image in self.images if image.number == number)
+
+    def exposure(self, image: ScienceImage, index: int = 0) -> FileExposure:
+        """Read one frame of an image."""
+        return read_exposure(image, index, self.settings, self._protected)
+
+    @cached_property
+    def _protected(self) -> Footprints | None:
+        regions = self.settings.protect
+        return place_protected(regions, self.contents, self.images) if regions else None
+
     @cached_property
     def edits(self) -> RegionFile:
         """The user's corrections, which may be none."""
@@ -88,57 +94,70 @@ class OpenFile:
         return RegionFile.read(self.settings.edits / (self.task.name + edits.SUFFIX))
 
     @cached_property
-    def placed(self) -> Footprints:
+    def edited_pixels(self) -> Footprints:
         """The pixels of those corrections."""
         return place(self.edits, self.contents, self.images)
 
     def _stamp(self) -> Cards:
-        return stamp(self.digest, self.settings, self.edits.digest, self.group_digest)
+        """Return the cards that tie an output to all that it was made from."""
+        cards: Cards = {
+            "CRINPUT": (self.digest, "Digest of the input file"),
+            "CRSETUP": (self.settings.fingerprint(), "Digest of the settings"),
+            "CREDITS": (self.edits.digest, "Digest of the edits"),
+            "CRGROUP": (self.group_digest, "Digest of its group of files"),
+        }
+        return {key: card for key, card in cards.items() if card[0]}
 
-    def done(self) -> list[Row] | None:
-        """Return the rows of a finished output, or None. Raise if another file is in its place."""
+    def already_done(self) -> list[Hdu]:
+        """
+        Return the CRMASKs of the output if it is up to date, and otherwise an empty list.
+
+        Raise ValueError if some other file is in its place, which is then not overwritten.
+        """
         settings, target, stamp = self.settings, self.task.target, self._stamp()
         if settings.overwrite or not target.exists():
-            return None
+            return []
         # A wrong extension is told first, since overwriting would not help.
         if settings.extensions and not self.images:
-            return None
-        masks = finished_masks(self.contents, target, stamp, settings)
+            return []
+        masks = _finished_masks(self.contents, target, stamp, settings)
         wanted = list(catalog.paths(target)) if settings.catalog else []
         for mask in masks if settings.plot else []:
             number, frames = mask["CRSCIHDU"], mask["CRFRAMES"]
             wanted += [_picture_path(target, number, index, frames) for index in range(frames)]
-        if not masks or not all(path.exists() for path in wanted):
-            return None
-        return [Row.from_mask(self.task.name, mask, "already done") for mask in masks]
+        return masks if all(path.exists() for path in wanted) else []
 
     def repair(self, image: ScienceImage, found: Iterable[tuple[FileExposure, Outcome]]) -> None:
         """Repair an image, given what was found in each of its frames."""
         repairs = ((exposure, self._as_repair(exposure, outcome)) for exposure, outcome in found)
         self._masks[image.number] = writing.repair_image(image, repairs)
 
-    def finish(self, find: Callable[[FileExposure], Outcome] = search) -> list[Row]:
-        """Clean the images that are left, and write the output."""
-        notes = [*self.contents.doubts(), *self._layout[1], *self.placed.notes]
-        if self.settings.protect:
-            notes += protection(self.settings.protect, self.contents, self.images).notes
+    def finish(self, find: Callable[[FileExposure], Outcome] | None = None) -> list[Hdu]:
+        """
+        Clean the images that are not yet repaired, write the output, and return its CRMASKs.
+
+        Each frame is searched by itself, unless ``find`` is given to do that.
+        """
+        notes = [*self.contents.signs_of_damage(), *self._layout[1], *self.edited_pixels.notes]
+        notes += self._protected.notes if self._protected else []
+        find = find or (lambda exposure: exposure.request.search())
         for image in self.images:
             if image.number not in self._masks:
-                frames = exposures(self.contents, image, self.settings)
+                frames = (self.exposure(image, index) for index in range(image.frames))
                 self.repair(image, ((exposure, find(exposure)) for exposure in frames))
         if not self._searched:
             raise ValueError(_NOTHING_SEARCHED)
         masks = [self._masks[image.number] for image in self.images]
         writing.add_warnings(masks[0], notes)
-        if self._listings:
-            catalog.save([self._listings[key] for key in sorted(self._listings)], self.task.target)
+        if self._catalogs:
+            catalog.save([self._catalogs[key] for key in sorted(self._catalogs)], self.task.target)
         writing.save(self.contents, self.images[0], masks, self._stamp(), self.task.target)
-        return [Row.from_mask(self.task.name, mask, "cleaned") for mask in masks]
+        return masks
 
     def _as_repair(self, exposure: FileExposure, found: Outcome) -> Repair:
+        """Apply the user's edits to what was found in a frame, and return what is to be written."""
         options = exposure.request.options
-        indices = self.placed.indices(exposure.image.number, exposure.index)
-        changes = PixelEdits(*indices).within(exposure)
+        changes = PixelEdits(*self.edited_pixels.indices(exposure.image.number, exposure.index))
         outcome = edits.corrected(found, changes)
         cards = header_cards(outcome, options)
         if self.edits.digest:
@@ -148,7 +167,7 @@ class OpenFile:
                 "CRNADDED": (len(outcome.y) - len(found.y) + kept, "Pixels that edits flagged"),
                 "CRNKEPT": (kept, "Flagged pixels that edits left as they were"),
             }
-        self._show(exposure, outcome)
+        self._list_and_draw(exposure, outcome)
         fills = None if options.cleantype == "none" else replacements(outcome, options.cleantype)
         warnings = tuple(map(str, cautions(found, options)))
         measured = [one.exposure for one in found.searches if one.possible]
@@ -158,17 +177,18 @@ class OpenFile:
             warnings += (f"In this frame {_NOTHING_SEARCHED}.",)
         return Repair(outcome.y, outcome.x, fills, cards, warnings)
 
-    def _show(self, exposure: FileExposure, outcome: Outcome) -> None:
-        """List and draw a frame if that is asked, or if an earlier run's would go stale."""
+    def _list_and_draw(self, exposure: FileExposure, outcome: Outcome) -> None:
+        """Catalog and draw a frame if that is asked for, or if an earlier run's would go stale."""
         image, index, target = exposure.image, exposure.index, self.task.target
         if self.settings.catalog or catalog.paths(target)[0].exists():
             wcs = celestial_wcs(self.contents, image)
-            self._listings[image.number, index] = catalog.listing(exposure, outcome, wcs)
-        path = _picture_path(target, image.number, index, image.science.shape[0])
+            self._catalogs[image.number, index] = catalog.list_events(exposure, outcome, wcs)
+        path = _picture_path(target, image.number, index, image.frames)
         if self.settings.plot or (path.exists() and plots.has_matplotlib()):
-            title = f"{printable(target.name)} [{scope_tag(image, index)}]: "
+            title = f"{printable(target.name)} [{image.tag(index)}]: "
+            picture = as_picture(as_detection(exposure.request, outcome), title, image.origin)
             with atomically(path) as file:
-                plots.save(as_detection(exposure.request, outcome), file, title, exposure.origin)
+                file.write(plots.as_png(picture))
 
 
 def _picture_path(target: Path, number: int, index: int, frames: int) -> Path:
@@ -176,41 +196,31 @@ def _picture_path(target: Path, number: int, index: int, frames: int) -> Path:
     return target.with_name(f"{target.name}.{number}{frame}.png")
 
 
-def stamp(digest: str, settings: Settings, edits: str, group_digest: str) -> Cards:
-    """Return the cards that tie an output to all that it was made from."""
-    cards = {
-        "CRINPUT": (digest, "Digest of the input file"),
-        "CRSETUP": (settings.fingerprint(), "Digest of the settings"),
-        "CREDITS": (edits, "Digest of the edits"),
-        "CRGROUP": (group_digest, "Digest of its group of files"),
-    }
-    return {key: card for key, card in cards.items() if card[0]}
-
-
 def masks_of(hdus: list[Hdu]) -> list[Hdu]:
-    """Return the CRMASKs among HDUs of this or any earlier format, with the cards of this one."""
+    """Return the CRMASKs among some HDUs, adding any cards that an earlier format lacks."""
     masks = [Hdu(hdu.cards, hdu.data) for hdu in hdus if "CRFORMAT" in hdu and "CRSCIHDU" in hdu]
     for mask in masks:
-        if mask.whole("CRFORMAT") > FORMAT:
+        if mask.count("CRFORMAT") > FORMAT:
             raise ValueError(f"is of format {mask['CRFORMAT']}, which needs a later crrhoads")
         if mask["CRFORMAT"] == 1:
-            # It took every image for a single, direct one, and did not read the type of frame.
+            # That format had no cubes, no spectra and no type of frame.
             for key, value in {"CRFRAMES": 1, "CRKIND": "image", "CRFRTYPE": ""}.items():
                 mask.set(key, value)
     return masks
 
 
-def finished_masks(
+def _finished_masks(
     source: disk.FitsFile, target: Path, wanted: Cards, settings: Settings
 ) -> list[Hdu]:
     """
-    Return the CRMASKs of an output that has the ``wanted`` stamp.
+    Return the CRMASKs of an output whose cards match the ``wanted`` ones.
 
-    Return none if only its edits or its group have changed, and otherwise raise ValueError.
+    If only its edits or its group differ, it may be redone, and the list is empty. Any other
+    difference raises ValueError.
     """
     try:
         # The masks take at most as much room again as the images.
-        masks = _checked(source, _read(target, 3 * settings.max_bytes), wanted)
+        masks = _read_masks(source, target, wanted, 3 * settings.max_bytes)
         if "CREDITS" in masks[0] and settings.edits is None:
             raise ValueError("has edits in it, whose directory was not given as edits (--edits)")
     except ValueError as error:
@@ -221,14 +231,12 @@ def finished_masks(
     return masks if all(current) else []
 
 
-def _read(target: Path, limit: float) -> disk.FitsFile:
+def _read_masks(source: disk.FitsFile, target: Path, wanted: Cards, limit: float) -> list[Hdu]:
+    """Return the CRMASKs of an intact output of this input and these settings, or raise."""
     try:
-        return disk.read(target, limit)
+        output = disk.read(target, limit)
     except ValueError as error:
         raise ValueError(f"is not a finished output ({error})") from None
-
-
-def _checked(source: disk.FitsFile, output: disk.FitsFile, wanted: Cards) -> list[Hdu]:
     hdus = output.hdus
     masks = masks_of(hdus[len(source.hdus) :])
     if not masks:

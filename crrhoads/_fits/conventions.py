@@ -30,6 +30,7 @@ from astropy import units as u
 from .._api.header import Keywords
 from .hdu import Hdu
 
+# The ways in which BUNIT is spelt, in lower case.
 _UNITS = {
     r"(adu|count|cnt|ct|dn|data ?number)s?": u.adu,
     r"e-?|(photo-?)?electrons?": u.electron,
@@ -42,11 +43,12 @@ SPECTRAL_CUBE = {"CTYPE3": "(WAVE|AWAV|FREQ|VRAD|VOPT|VELO).*"}
 # them along the third of four axes [JWST]. The products to clean are the fitted slopes.
 READ_NUMBER_KEY = "SAMPNUM"
 RAMP_MODELS = {"DATAMODL": "(SUPERSTRIPE)?RAMPMODEL|LEVEL1BMODEL"}
+# No FITS integer has more bits.
 _MASK_BITS = 64
 
 
 class Role(Enum):
-    """What an image extension holds. An error's value is its power of the standard deviation."""
+    """What an image extension holds. For an error, the value is its power of sigma."""
 
     DEVIATION = 1
     VARIANCE = 2
@@ -104,7 +106,7 @@ DETECTOR_WORDS = "[A-Z]|[UL][LR]|CCD|CHIP|AMP|DET|LEFT|RIGHT|UPPER|LOWER|RED|GRE
 
 @dataclass(frozen=True)
 class Flags:
-    """A pipeline's mask bits. It is known by a word in the plane's name and by a card."""
+    """What one pipeline's mask bits mean. It applies if a plane's ``name`` and any card match."""
 
     name: str
     cards: dict[str, str]
@@ -187,9 +189,9 @@ def role_of(hdu: Hdu, primary: Hdu) -> Role | None:
         cards = cards + primary.select("PRODTYPE")
     own = Keywords(Hdu(cards))
     roles = [
-        *(role for role, patterns in ROLE_CARDS if own.say(patterns)),
+        *(role for role, patterns in ROLE_CARDS if own.matches(patterns)),
         *(role for role, pattern in ROLE_NAMES if is_named(hdu, pattern)),
-        *(role for role, patterns in WEAK_ROLE_CARDS if own.say(patterns)),
+        *(role for role, patterns in WEAK_ROLE_CARDS if own.matches(patterns)),
     ]
     return next(iter(roles), None)
 
@@ -203,7 +205,7 @@ def flags_of(mask: Hdu, header: Hdu) -> Flags:
             for pattern in (RUBIN_HIT, RUBIN_BAD)
         )
         return Flags(ANY_NAME, {}, hit, bad)
-    flags = next(f for f in FLAGS if is_named(mask, f.name) and cards.say(f.cards))
+    flags = next(f for f in FLAGS if is_named(mask, f.name) and cards.matches(f.cards))
     listed = (cards.value(key) for key in BAD_BITS_KEYS)
     # A plain mask is true or false, whatever flags the image's header once described.
     bad = next((bits for bits in listed if type(bits) is int and flags.hit > 1), flags.bad)
@@ -215,7 +217,7 @@ def unit_of(header: Hdu) -> u.UnitBase:
     text = str(header.get("BUNIT") or "").strip()
     if not text:
         cards = Keywords(header)
-        return u.electron if all(map(cards.say, IN_ELECTRONS)) else u.adu
+        return u.electron if all(map(cards.matches, IN_ELECTRONS)) else u.adu
     for pattern, unit in _UNITS.items():
         rate = r"(?P<rate> ?(/|per) ?s(ec|econd)?| s-1)?"
         if match := re.fullmatch(f"({pattern})( ?/ ?pix(el)?)?{rate}", text.lower()):
@@ -225,7 +227,11 @@ def unit_of(header: Hdu) -> u.UnitBase:
 
 
 def exposed_region(hdu: Hdu, primary: Hdu, shape: tuple[int, ...]) -> tuple[slice, slice]:
-    """Return DATASEC, or else TRIMSEC. One that does not fit is left from before a trim."""
+    """
+    Return the rows and columns of DATASEC, or else of TRIMSEC, or else of the whole frame.
+
+    A section that does not fit the frame is left from before a trim, and is ignored.
+    """
     height, width = shape
     inherits = hdu.get("INHERIT", primary.get("INHERIT")) is True
     for header in (hdu, primary) if inherits else (hdu,):
@@ -243,8 +249,10 @@ def exposed_region(hdu: Hdu, primary: Hdu, shape: tuple[int, ...]) -> tuple[slic
 
 def _named_bits(cards: Keywords) -> dict[str, int]:
     """Return the value of each bit that a mask's header names, in either of Rubin's ways."""
-    current = {cards.text(key): cards.value(f"MSKM{key[4:]}") for key in cards.like(r"MSKN\d+")}
-    places = {key.removeprefix("MP_"): cards.value(key) for key in cards.like(r"MP_\w+")}
+    current = {
+        cards.text(key): cards.value(f"MSKM{key[4:]}") for key in cards.keys_like(r"MSKN\d+")
+    }
+    places = {key.removeprefix("MP_"): cards.value(key) for key in cards.keys_like(r"MP_\w+")}
     older = {name: 1 << n for name, n in places.items() if type(n) is int and 0 <= n < _MASK_BITS}
     # Another pipeline may start a keyword with MP_ too.
     return {name: bit for name, bit in current.items() if type(bit) is int} or (
@@ -253,5 +261,5 @@ def _named_bits(cards: Keywords) -> dict[str, int]:
 
 
 def lists_offsets(primary: Hdu) -> bool:
-    """Tell from its primary header whether a file lists its own byte offsets."""
+    """Tell whether a file lists where each HDU starts, as Rubin's ``lsst.images`` does."""
     return "JSONADDR" in primary

@@ -24,20 +24,23 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from astropy.io import fits
+from astropy.table import Table
 
 from .hdu import BLOCK, CARD, Hdu, checksum_errors, renew_checksums
 
 if sys.platform != "win32":
     import fcntl
 
-# By the bytes that a file starts with. A fixed time makes gzip's output repeatable.
-_WRAPPERS: dict[bytes, Callable[[BinaryIO, str], Any]] = {
+# How to open a file, by the bytes that it starts with. A fixed time makes gzip's output repeatable.
+_COMPRESSIONS: dict[bytes, Callable[[BinaryIO, str], Any]] = {
     b"\x1f\x8b": lambda file, mode: gzip.GzipFile("", mode, 4, file, mtime=0),
     b"BZ": lambda file, mode: bz2.open(file, mode),  # noqa: SIM115
     b"\xfd7zXZ": lambda file, mode: lzma.open(file, mode),  # noqa: SIM115
     b"": lambda file, _: nullcontext(file),
 }
-_OTHER_WRAPPERS = (b"PK\x03\x04", b"\x1f\x9d")
+# Those of zip and of compress.
+_OTHER_COMPRESSIONS = (b"PK\x03\x04", b"\x1f\x9d")
 # 360,000 cards, which is far more than any instrument writes.
 _MOST_HEADER_BLOCKS = 10_000
 # What a card takes up in memory, with its keyword. [bytes]
@@ -47,7 +50,7 @@ _CHUNK = 1 << 24
 # Files from tape are padded to a multiple of as many as ten blocks. [bytes]
 _MOST_PADDING = 10 * BLOCK
 
-# No file takes this long to write. [s]
+# No file takes this long to write, so an older draft is that of a dead run. [s]
 _ABANDONED_AFTER = 86_400
 
 
@@ -57,9 +60,17 @@ class FitsFile:
 
     hdus: list[Hdu]
     tail: bytes = b""
-    wrapper: bytes = b""
+    compression: bytes = b""
 
-    def doubts(self) -> Iterator[str]:
+    def digest(self) -> str:
+        """Return a hash of the headers and the data as they now are."""
+        result = hashlib.sha256(self.tail)
+        for hdu in self.hdus:
+            result.update(hdu.header_bytes())
+            result.update(hdu.data.data)
+        return result.hexdigest()[:32]
+
+    def signs_of_damage(self) -> Iterator[str]:
         """Yield each sign that the file is not as it was first written."""
         sums = [hdu.checksum_errors for hdu in self.hdus]
         if failed := [str(n) for n, errors in enumerate(sums) if any(errors)]:
@@ -84,21 +95,23 @@ def read(path: Path, max_bytes: float) -> FitsFile:
     """Read a file, or raise ValueError with the reason why it cannot be trusted."""
     with path.open("rb") as file:
         start = file.peek()
-        if start.startswith(_OTHER_WRAPPERS):
+        if start.startswith(_OTHER_COMPRESSIONS):
             raise ValueError("packed by zip or compress, which cannot be written back; unpack it")
-        wrapper = next(magic for magic in _WRAPPERS if start.startswith(magic))
-        length = math.inf if wrapper or not path.is_file() else path.stat().st_size
+        compression = next(magic for magic in _COMPRESSIONS if start.startswith(magic))
+        length = math.inf if compression or not path.is_file() else path.stat().st_size
         try:
-            with _WRAPPERS[wrapper](file, "rb") as stream:
-                hdus, tail = parse(stream, max_bytes, length)
+            with _COMPRESSIONS[compression](file, "rb") as stream:
+                hdus, tail = _parse(stream, max_bytes, length)
         except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
-            if not wrapper or getattr(error, "errno", None):
+            if not compression or getattr(error, "errno", None):
                 raise
             raise ValueError(f"truncated or damaged compressed file ({error})") from None
-    return FitsFile(hdus, tail, wrapper)
+    return FitsFile(hdus, tail, compression)
 
 
-def parse(stream: Any, max_bytes: float, length: float = math.inf) -> tuple[list[Hdu], bytes]:
+def _parse(
+    stream: io.BufferedIOBase, max_bytes: float, length: float = math.inf
+) -> tuple[list[Hdu], bytes]:
     """Return the HDUs in a stream of at most ``length`` bytes, and whatever follows the last."""
     hdus: list[Hdu] = []
     block, claimed = stream.read(BLOCK), 0
@@ -126,7 +139,7 @@ def parse(stream: Any, max_bytes: float, length: float = math.inf) -> tuple[list
     return hdus, _read_tail(stream, block, len(hdus) - 1) if block else b""
 
 
-def _read_header(stream: Any, block: bytes, number: int) -> tuple[list[bytes], bytes]:
+def _read_header(stream: io.BufferedIOBase, block: bytes, number: int) -> tuple[list[bytes], bytes]:
     """Return the cards before END, and the blocks that they came in."""
     cards: list[bytes] = []
     for _ in range(_MOST_HEADER_BLOCKS):
@@ -140,8 +153,8 @@ def _read_header(stream: Any, block: bytes, number: int) -> tuple[list[bytes], b
     raise ValueError(f"damaged: the header of HDU {number} has no END card")
 
 
-def _read_data(stream: Any, hdu: Hdu, size: int) -> int:
-    """Give an HDU its data, and return how many bytes there were."""
+def _read_data(stream: io.BufferedIOBase, hdu: Hdu, size: int) -> int:
+    """Read an HDU's data into it, and return how many bytes there were."""
     # Memory is taken only as it is filled, so a false claim costs no more than the file holds.
     hdu.data, filled = np.empty(size + -size % BLOCK, np.uint8), 0
     while count := stream.readinto(hdu.data[filled : filled + _CHUNK].data):
@@ -152,7 +165,8 @@ def _read_data(stream: Any, hdu: Hdu, size: int) -> int:
     return filled
 
 
-def _read_tail(stream: Any, block: bytes, last: int) -> bytes:
+def _read_tail(stream: io.BufferedIOBase, block: bytes, last: int) -> bytes:
+    """Return the bytes after the last HDU, unless they are only padding."""
     tail = bytearray(block)
     while len(tail) <= _CHUNK and (more := stream.read(_MOST_PADDING)):
         tail += more
@@ -163,17 +177,17 @@ def _read_tail(stream: Any, block: bytes, last: int) -> bytes:
     return b"" if padding else bytes(tail)
 
 
-def from_astropy(hdus: Any) -> Hdu:
-    """Return the last of an astropy HDUList as its bytes."""
+def from_astropy(hdus: fits.HDUList) -> Hdu:
+    """Return the last HDU of an astropy HDUList as an `Hdu`."""
     stream = io.BytesIO()
     hdus.writeto(stream)
     stream.seek(0)
-    return parse(stream, math.inf)[0][-1]
+    return _parse(stream, math.inf)[0][-1]
 
 
 def write(path: Path, contents: FitsFile) -> None:
     """Write a file, with fresh checksums."""
-    with atomically(path) as file, _WRAPPERS[contents.wrapper](file, "wb") as stream:
+    with atomically(path) as file, _COMPRESSIONS[contents.compression](file, "wb") as stream:
         for hdu in contents.hdus:
             renew_checksums(hdu)
             stream.write(hdu.header_bytes())
@@ -181,12 +195,12 @@ def write(path: Path, contents: FitsFile) -> None:
         stream.write(contents.tail)
 
 
-def _tag(name: str) -> str:
+def _short_hash(name: str) -> str:
     return hashlib.sha256(os.fsencode(name)).hexdigest()[:16]
 
 
 def _lock(file: BinaryIO, *, wait: bool) -> bool:
-    """Take a lock that ends with its process, and tell whether it was had."""
+    """Try to take a lock that ends with this process, and tell whether that succeeded."""
     if sys.platform == "win32":
         return False
     try:
@@ -196,8 +210,13 @@ def _lock(file: BinaryIO, *, wait: bool) -> bool:
     return True
 
 
-def _sweep(directory: Path, prefix: str, host: str) -> None:
-    """Delete the drafts of killed runs. A lock may not reach other hosts, so theirs must be old."""
+def _delete_dead_drafts(directory: Path, prefix: str, host: str) -> None:
+    """
+    Delete the drafts that killed runs left of one file.
+
+    A live run holds a lock on its draft. Locks may not reach other hosts, so the drafts from those
+    are deleted only once they are old.
+    """
     for draft in directory.glob(f"{prefix}-*.part"):
         with suppress(OSError):
             if time.time() - draft.stat().st_mtime > _ABANDONED_AFTER:
@@ -210,16 +229,16 @@ def _sweep(directory: Path, prefix: str, host: str) -> None:
 
 @contextmanager
 def atomically(path: Path) -> Iterator[BinaryIO]:
-    """Yield a hidden draft, which takes the place of ``path`` once it is safely on the disk."""
-    prefix, host = f".crrhoads-{_tag(path.name)}", _tag(platform.node())
+    """Yield a hidden draft to write to, which replaces ``path`` once it is safely on the disk."""
+    prefix, host = f".crrhoads-{_short_hash(path.name)}", _short_hash(platform.node())
     path.parent.mkdir(parents=True, exist_ok=True)
-    _sweep(path.parent, prefix, host)
+    _delete_dead_drafts(path.parent, prefix, host)
     while True:
         draft = path.with_name(f"{prefix}-{host}-{uuid.uuid4().hex[:12]}.part")
         try:
             with draft.open("xb") as file:
                 if _lock(file, wait=True) and not draft.exists():
-                    continue  # It was swept in the moment before it was locked.
+                    continue  # Another run deleted it in the moment before it was locked.
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
@@ -229,6 +248,19 @@ def atomically(path: Path) -> Iterator[BinaryIO]:
                 return
         finally:
             draft.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write a text file as UTF-8, whole or not at all. Undecoded bytes go back as they came."""
+    with atomically(path) as file:
+        file.write(text.encode("utf-8", "surrogateescape"))
+
+
+def as_ecsv(table: Table) -> str:
+    """Return a table as the text of an ECSV file."""
+    text = io.StringIO()
+    table.write(text, format="ascii.ecsv")
+    return text.getvalue()
 
 
 def printable(text: str) -> str:

@@ -1,8 +1,8 @@
 """
 Reading a DS9 region file, as DS9's reference manual defines it.
 
-The regions package gives each shape its geometry. It is shown one at a time, because it skips
-what it cannot read, and knows neither physical coordinates nor mixed units.
+The regions package gives each shape its geometry. It is given one shape at a time, because it
+silently skips what it cannot read, and knows neither physical coordinates nor mixed units.
 """
 
 import codecs
@@ -26,24 +26,29 @@ OWN_SKY = "wcs"
 _SKY_SYSTEMS = ("icrs", "fk5", "j2000", "fk4", "b1950", "galactic", "ecliptic", OWN_SKY)
 # The letters that mark a number as pixels of one system, whichever system is in force.
 _PIXEL_UNITS = {"i": "image", "p": "physical"}
+# The units of a size on the sky. [deg]
 _DEGREES = {"d": 1, "'": 1 / 60, '"': 1 / 3600, "r": math.degrees(1)}
 _SHAPES = ("circle", "ellipse", "box", "polygon", "annulus", "line", "point")
 # These only annotate an image. DS9 writes them, and the next two, after a "#".
-_NOTES = ("text", "vector", "ruler", "compass", "projection", "segment")
-_NO_COMMENT = re.compile(rf"(?i)#\s*(?=-?({'|'.join(_NOTES)}|composite)\(|tile \d+\s*(;|$))")
+_ANNOTATIONS = ("text", "vector", "ruler", "compass", "projection", "segment")
+# A "#" that does not start a comment.
+_NO_COMMENT = re.compile(rf"(?i)#\s*(?=-?({'|'.join(_ANNOTATIONS)}|composite)\(|tile \d+\s*(;|$))")
+# Text in braces or quotes, in which ";" and "#" mean nothing.
 _TEXT = r"""\{[^}]*\}|(?<==)\s*"[^"]*"|(?<==)\s*'[^']*'"""
+# A region: its sign, its shape, its numbers with or without brackets, and its properties.
 _STATEMENT = re.compile(
     r"(?P<sign>[+-]?)\s*([a-z]+\s+(?=point\b))?(?P<word>[a-z]\w*)\s*"
     r"(\((?P<inner>[^()#]*)\)|(?P<bare>[^()#|]*))[\s|]*(#(?P<properties>.*))?",
     re.IGNORECASE,
 )
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?"
+# The tag that confines a region to one HDU, or to one frame of it.
 _SCOPE = re.compile(r"HDU *(\d+)(?:,? *frame *(\d+))?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Shape:
-    """One region of a file."""
+    """One region of a file. ``word`` is its shape as DS9 writes it, such as "circle"."""
 
     line: int = 0
     word: str = ""
@@ -75,7 +80,7 @@ class Shape:
         return [(int(match[1]), int(match[2]) if match[2] else None) for match in matches]
 
     def region(self, lengths: Mapping[str, float], own_sky: str = "icrs") -> "Region":
-        """Return its geometry in its own system, given the length of each unit in image pixels."""
+        """Return it as an astropy region. ``lengths`` are those of its units in image pixels."""
         from regions import Regions
 
         own = lengths["degree" if self.on_sky else self.system]
@@ -106,17 +111,17 @@ class RegionFile:
         except (ValueError, OSError) as error:
             raise ValueError(f"the regions {path} cannot be read: {error}") from None
         shapes = tuple(shape for shape in found if shape.word in _SHAPES)
-        return cls(path, shapes, tuple(shape.line for shape in found if shape.word in _NOTES))
+        return cls(path, shapes, tuple(shape.line for shape in found if shape.word in _ANNOTATIONS))
 
     @property
     def digest(self) -> str:
-        """A digest of all that can change an output, which is empty if there are no regions."""
+        """A hash of all that can change an output, which is empty if there are no regions."""
         decisive = sorted({repr((replace(s, line=0, tags=()), s.scopes)) for s in self.shapes})
         return hashlib.sha256(repr(decisive).encode()).hexdigest()[:32] if decisive else ""
 
 
 def require_regions() -> None:
-    """Fail early, and helpfully, if region files cannot be read."""
+    """Raise an ImportError that says what to install, if the regions package is missing."""
     if find_spec("regions") is None:
         raise ImportError("DS9 files need the regions package; install it: pip install regions")
 
@@ -143,35 +148,39 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _parse(text: str) -> Iterator[Shape]:
-    # What the statements so far have said of the next shape, and of the members of a composite.
-    usual, composite_excluded = Shape(), False
+    """Yield the regions and annotations in a file's text."""
+    # The defaults that the statements so far have set, and whether we are in an excluded composite.
+    defaults, composite_excluded = Shape(), False
     for number, statement in _statements(text):
         command = statement.partition("#")[0].strip().lower()
         if command.startswith("global") and not re.search(r"\bwcs\s*=\s*wcs\w", command):
-            usual = replace(usual, excluded=_excludes(statement, usual.excluded))
+            defaults = replace(defaults, excluded=_excludes(statement, defaults.excluded))
         elif command in PIXEL_SYSTEMS + _SKY_SYSTEMS:
-            usual = usual if command == OWN_SKY and usual.on_sky else replace(usual, system=command)
+            if not (command == OWN_SKY and defaults.on_sky):
+                defaults = replace(defaults, system=command)
         elif tile := re.fullmatch(r"tile\s+(\d+)", command):
-            usual = replace(usual, tile=int(tile[1]))
+            defaults = replace(defaults, tile=int(tile[1]))
         elif re.match(r"[+-]?composite\b", command):
             composite_excluded = command[0] == "-" or _excludes(statement, False)
-        elif (word := re.split(r"[\s(]", command.lstrip("+-"))[0]) in _NOTES:
+        elif (word := re.split(r"[\s(]", command.lstrip("+-"))[0]) in _ANNOTATIONS:
             yield Shape(number, word)
         else:
-            excluded = usual.excluded or composite_excluded
+            excluded = defaults.excluded or composite_excluded
             try:
-                yield _shape(statement, replace(usual, line=number, excluded=excluded))
+                yield _shape(statement, replace(defaults, line=number, excluded=excluded))
             except ValueError as error:
                 raise ValueError(f"line {number}, {statement[:40]!r}, {error}") from None
         composite_excluded &= "||" in command
 
 
 def _excludes(properties: str, default: bool) -> bool:
+    """Tell whether some properties say ``include=0``, or return ``default`` if they do not say."""
     stated = re.search(r"\binclude\s*=\s*(\w+)", re.sub(_TEXT, "", properties.lower()))
     return stated[1] in ("0", "false", "no", "off") if stated else default
 
 
-def _shape(statement: str, usual: Shape) -> Shape:
+def _shape(statement: str, defaults: Shape) -> Shape:
+    """Parse one region, or raise ValueError with the end of a sentence about it."""
     match = _STATEMENT.fullmatch(statement)
     if not match or (word := match["word"].lower()) not in _SHAPES:
         known = ", ".join(_SHAPES + PIXEL_SYSTEMS + _SKY_SYSTEMS)
@@ -180,6 +189,7 @@ def _shape(statement: str, usual: Shape) -> Shape:
     numbers = re.sub(
         r"\bn\s*=\s*\d+|,", " ", (match["inner"] or match["bare"] or "").lower()
     ).split()
+    # The positions come first. The sizes follow, so many for each outline, and then any angle.
     count = {"polygon": max(len(numbers) // 2 * 2, 6), "line": 4}.get(word, 2)
     positions, sizes, angle = numbers[:count], numbers[count:], []
     each = {"circle": 1, "annulus": 1, "ellipse": 2, "box": 2}.get(word, 0)
@@ -189,23 +199,23 @@ def _shape(statement: str, usual: Shape) -> Shape:
     allowed = outlines > 1 if word == "annulus" else outlines > 0 if each == 2 else outlines == 1
     if len(positions) < count or not allowed or re.search("nan|inf", "".join(numbers)):
         raise ValueError(f"has not the numbers that a {word} takes")
-    lengths = [_size(text, usual) for text in sizes]
+    lengths = [_size(text, defaults) for text in sizes]
     if outlines > 1:
         inner, outer = lengths[:each], lengths[-each:]
         lengths = inner + outer if all(size for size, _ in inner) else outer
-    system = _system_of(positions, usual)
-    if angle and usual.on_sky and system in PIXEL_SYSTEMS:
+    system = _system_of(positions, defaults)
+    if angle and defaults.on_sky and system in PIXEL_SYSTEMS:
         raise ValueError("has its position in pixels and its angle on the sky")
     properties = match["properties"] or ""
     tags = re.findall(rf"\btag\s*=\s*({_TEXT})", properties)
     shape = replace(
-        usual,
+        defaults,
         word="circle" if len(lengths) == 1 else word,
         system=system,
         positions=tuple(text.rstrip("ip") for text in positions),
         sizes=tuple(lengths),
         angle=tuple(angle),
-        excluded=match["sign"] == "-" or _excludes(properties, usual.excluded),
+        excluded=match["sign"] == "-" or _excludes(properties, defaults.excluded),
         tags=tuple(tag.strip()[1:-1].strip() for tag in tags),
     )
     # How its units compare is known only with an image, so mixed ones are checked there.
@@ -214,11 +224,11 @@ def _shape(statement: str, usual: Shape) -> Shape:
     return shape
 
 
-def _system_of(positions: list[str], usual: Shape) -> str:
-    """Return the coordinates that some positions are in, by their units or else as is usual."""
-    celestial = usual.system if usual.on_sky else OWN_SKY
+def _system_of(positions: list[str], defaults: Shape) -> str:
+    """Return the coordinate system of some positions: that of their units, or else the default."""
+    celestial = defaults.system if defaults.on_sky else OWN_SKY
     systems = {
-        usual.system if re.fullmatch(_NUMBER, text) else _PIXEL_UNITS.get(text[-1], celestial)
+        defaults.system if re.fullmatch(_NUMBER, text) else _PIXEL_UNITS.get(text[-1], celestial)
         for text in positions
     }
     if len(systems) > 1:
@@ -226,11 +236,11 @@ def _system_of(positions: list[str], usual: Shape) -> str:
     return systems.pop()
 
 
-def _size(text: str, usual: Shape) -> tuple[float, str]:
+def _size(text: str, defaults: Shape) -> tuple[float, str]:
     """Return a size and its unit."""
     if not (match := re.fullmatch(rf"""(?P<size>{_NUMBER})(?P<unit>[ipdr'"]?)""", text)):
         raise ValueError(f"has {text} for a size")
-    size, unit = float(match["size"]), match["unit"] or "d" * usual.on_sky
+    size, unit = float(match["size"]), match["unit"] or "d" * defaults.on_sky
     if unit in _DEGREES:
         return size * _DEGREES[unit], "degree"
-    return size, _PIXEL_UNITS.get(unit, usual.system)
+    return size, _PIXEL_UNITS.get(unit, defaults.system)

@@ -9,8 +9,8 @@ from scipy import spatial
 from .._arrays import Array
 from .._detect.outcome import Outcome
 from .._detect.repair import fill_pixels
-from .reading import FileExposure
 
+# What is added to an input's name to give that of its edits.
 SUFFIX, UNSAVED_SUFFIX = ".reg", ".unsaved.reg"
 # A hit this near a pixel could enter the fit that fills it, if it were not hidden. [pixels]
 REACH = 32
@@ -18,34 +18,18 @@ REACH = 32
 
 @dataclass(frozen=True)
 class PixelEdits:
-    """The edits of one frame, as sorted flat indices. A pixel that is in both is kept."""
+    """
+    The pixels of one frame that are ``added`` to its hits, and those ``kept`` as they were.
+
+    Both are sorted flat indices into the exposed region. A pixel that is in both is kept.
+    """
 
     added: Array
     kept: Array
 
-    def within(self, exposure: FileExposure) -> "PixelEdits":
-        """Turn the indices of a whole frame into those of its searched part."""
-        top, left = exposure.origin
-        whole, part = exposure.image.science.shape[1:], exposure.request.frame.data.shape
-        return self._moved(whole, part, -top, -left)
 
-    def beyond(self, exposure: FileExposure) -> "PixelEdits":
-        """Do the reverse of `within`."""
-        whole, part = exposure.image.science.shape[1:], exposure.request.frame.data.shape
-        return self._moved(part, whole, *exposure.origin)
-
-    def _moved(
-        self, old: tuple[int, ...], new: tuple[int, ...], up: int, right: int
-    ) -> "PixelEdits":
-        def move(index: Array) -> Array:
-            y, x = index // old[1] + up, index % old[1] + right
-            return (y * new[1] + x)[(y >= 0) & (y < new[0]) & (x >= 0) & (x < new[1])]
-
-        return PixelEdits(move(self.added), move(self.kept))
-
-
-def fill_beside(outcome: Outcome, index: Array, hidden: Array) -> tuple[Array, Array]:
-    """Return the fill and its error at sorted flat indices, making no use of ``hidden`` pixels."""
+def fill_near_hits(outcome: Outcome, index: Array, hidden: Array) -> tuple[Array, Array]:
+    """Return the fill and its error at sorted flat indices, without using the ``hidden`` pixels."""
     width = outcome.frame.data.shape[1]
     if not len(index):
         return np.zeros(0), np.zeros(0)
@@ -62,14 +46,14 @@ def fill_beside(outcome: Outcome, index: Array, hidden: Array) -> tuple[Array, A
 
 
 def corrected(outcome: Outcome, changes: PixelEdits) -> Outcome:
-    """Return an outcome as the user would have it. No pixel outside the edits changes."""
+    """Return what was found in a frame, with the user's edits applied. No other pixel changes."""
     if not len(changes.added) and not len(changes.kept):
         return outcome
     data, doubtful = outcome.frame.data, outcome.doubtful
     found = outcome.y * data.shape[1] + outcome.x
     stays = ~np.isin(found, changes.kept)
     added = np.setdiff1d(changes.added, np.concatenate([found, changes.kept]))
-    fill, error = fill_beside(outcome, added, found[stays])
+    fill, error = fill_near_hits(outcome, added, found[stays])
     # A blank frame has no model, and a fill with no error would get an infinite weight.
     added, fill, error = (array[error > 0] for array in (added, fill, error))
     values = data[np.divmod(added, data.shape[1])]
@@ -82,6 +66,6 @@ def corrected(outcome: Outcome, changes: PixelEdits) -> Outcome:
     joined: dict[str, Any] = {
         key: np.concatenate([getattr(outcome, key)[stays], new[key]])[order] for key in new
     }
-    settled = np.concatenate([changes.added, changes.kept])
-    open_still = ~np.isin(doubtful.y * data.shape[1] + doubtful.x, settled)
-    return replace(outcome, **joined, doubtful=doubtful[open_still])
+    decided = np.concatenate([changes.added, changes.kept])
+    undecided = ~np.isin(doubtful.y * data.shape[1] + doubtful.x, decided)
+    return replace(outcome, **joined, doubtful=doubtful[undecided])

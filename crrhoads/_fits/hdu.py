@@ -1,9 +1,9 @@
 """
-One header and its data, kept as the bytes that the telescope wrote.
+One header and its data, kept as the bytes that the telescope wrote, and their checksums.
 
-astropy.io.fits mends odd cards, replaces accented text and rescales data as it writes.
-Editing the bytes instead leaves all that was not cleaned exactly as it was. The text of
-each card is still astropy's to read and to write.
+astropy.io.fits mends odd cards, replaces accented text and rescales data as it writes, and can sum
+only headers that it has rewritten. Editing the bytes instead leaves all that was not cleaned
+exactly as it was. astropy still parses and formats each card.
 """
 
 import math
@@ -19,7 +19,10 @@ from astropy.io import fits
 from .._api.header import normalise
 from .._arrays import Array
 
+# The sizes that the FITS standard fixes. [bytes]
 BLOCK, CARD = 2880, 80
+# What must come before an extension for astropy to read it.
+EMPTY_PRIMARY = fits.PrimaryHDU().header.tostring().encode("ascii")
 # The type that HST's DQ arrays have when they are written in full.
 CONSTANT_TYPE = np.dtype(">i2")
 _KEYWORD = re.compile(rb"(HIERARCH [^=]+|[^= ]{1,8}) *=", re.IGNORECASE)
@@ -29,7 +32,9 @@ _MOST_AXES = 999
 # Enough for the names and sizes in a file with a thousand extensions.
 _CARDS_REMEMBERED = 4096
 
+# Checksums are in ones' complement, which is arithmetic modulo this.
 _MODULUS = 0xFFFFFFFF
+# The characters that CHECKSUM may not hold.
 _PUNCTUATION = b":;<=>?@[\\]^_`"
 
 
@@ -59,12 +64,12 @@ class Hdu(Mapping[str, Any]):
     """A mapping of keywords to values, with the cards and the padded data behind it."""
 
     def __init__(self, cards: Iterable[bytes], data: Array | None = None):
-        self._replace(list(cards))
+        self._set_cards(list(cards))
         self.data = np.zeros(0, np.uint8) if data is None else data
         # By how much DATASUM and CHECKSUM were wrong when the HDU was read.
         self.checksum_errors = (0, 0)
 
-    def _replace(self, cards: list[bytes]) -> None:
+    def _set_cards(self, cards: list[bytes]) -> None:
         self.cards = cards
         self._keys = [keyword(card) for card in cards]
 
@@ -110,7 +115,7 @@ class Hdu(Mapping[str, Any]):
         for key in filter(re.compile(pattern).fullmatch, self._keys.copy()):
             span = self._span(key)
             del self.cards[span], self._keys[span]
-        self._replace([*first, *self.cards])
+        self._set_cards([*first, *self.cards])
 
     @property
     def is_compressed(self) -> bool:
@@ -122,10 +127,10 @@ class Hdu(Mapping[str, Any]):
         """The shape of an HST DQ array that is stored as its one value, PIXVALUE, or else ()."""
         if self.get("EXTNAME") != "DQ" or type(self.get("PIXVALUE")) is not int or self.axes():
             return ()
-        return self.whole("NPIX2", 0), self.whole("NPIX1", 0)
+        return self.count("NPIX2", 0), self.count("NPIX1", 0)
 
-    def whole(self, key: str, default: int | None = None) -> int:
-        """Return the value of a card that must be a count."""
+    def count(self, key: str, default: int | None = None) -> int:
+        """Return the value of a card that must be a whole number of 0 or more."""
         value = self.get(key, default)
         if type(value) is not int or value < 0:
             raise ValueError(f"damaged header: {key} is {value!r}, not a count")
@@ -133,8 +138,8 @@ class Hdu(Mapping[str, Any]):
 
     def axes(self, prefix: str = "") -> list[int]:
         """Return the lengths of the axes in FITS order; the prefix Z gives a compressed image's."""
-        count = min(self.whole(f"{prefix}NAXIS"), _MOST_AXES)
-        return [self.whole(f"{prefix}NAXIS{axis + 1}") for axis in range(count)]
+        count = min(self.count(f"{prefix}NAXIS"), _MOST_AXES)
+        return [self.count(f"{prefix}NAXIS{axis + 1}") for axis in range(count)]
 
     def bitpix(self, prefix: str = "") -> int:
         """Return the code of the data's type; the prefix Z gives a compressed image's."""
@@ -149,7 +154,7 @@ class Hdu(Mapping[str, Any]):
         if not axes:
             return 0
         values = math.prod(axes[1:] if self.get("GROUPS") is True else axes)
-        return width * self.whole("GCOUNT", 1) * (self.whole("PCOUNT", 0) + values)
+        return width * self.count("GCOUNT", 1) * (self.count("PCOUNT", 0) + values)
 
     def unpacked_size(self) -> int:
         """Return the bytes in a compressed or constant image once it is unpacked, or else 0."""
@@ -164,6 +169,8 @@ class Hdu(Mapping[str, Any]):
 
 
 class _Comments:
+    """Looks up a card's comment, so that only the cards that are asked for are parsed."""
+
     def __init__(self, hdu: Hdu):
         self._hdu = hdu
 
@@ -172,11 +179,12 @@ class _Comments:
 
 
 def _word_sum(data: bytes | Array) -> int:
+    """Return the sum of some bytes as 32-bit words."""
     return int(np.frombuffer(data, ">u4").sum(dtype=np.uint64))
 
 
 def checksum_errors(hdu: Hdu, header: bytes) -> tuple[int, int]:
-    """Return by how much DATASUM and CHECKSUM are wrong. A missing or blank one is not."""
+    """Return by how much DATASUM and CHECKSUM are wrong, which is 0 for a missing or blank one."""
     stated, whole = (str(hdu.get(key) or "").strip() for key in ("DATASUM", "CHECKSUM"))
     if not stated and not whole:
         return 0, 0
@@ -188,7 +196,12 @@ def checksum_errors(hdu: Hdu, header: bytes) -> tuple[int, int]:
 
 
 def renew_checksums(hdu: Hdu) -> None:
-    """Set DATASUM and CHECKSUM. They carry no date, so equal runs write equal bytes."""
+    """
+    Set DATASUM and CHECKSUM. They carry no date, so equal runs write equal bytes.
+
+    An HDU that was read with a wrong sum gets one that is wrong by as much, so that damage to the
+    input is not hidden.
+    """
     total, (data_error, error) = _word_sum(hdu.data), hdu.checksum_errors
     stated = total + data_error
     hdu.set("CHECKSUM", "0" * 16, "HDU checksum")

@@ -8,18 +8,22 @@ import io
 import math
 import re
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from numpy.typing import DTypeLike
 
 from .._arrays import Array
 from . import disk
-from .hdu import BLOCK, CONSTANT_TYPE, Hdu
+from .hdu import BLOCK, CONSTANT_TYPE, EMPTY_PRIMARY, Hdu
 
+# The type of the stored values, by BITPIX.
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 # A cube whose first FITS axis is no longer than this holds colours pixel by pixel, as RGBA does.
 _MOST_COLOURS = 4
+
+# Whatever picks pixels from an array of (frame, row, column).
+Index = int | tuple[int | slice | Array, ...]
 
 # The cards that say how an image is packed, and those that give its form.
 _PACKING = (
@@ -48,6 +52,7 @@ def as_frames(stored: Array) -> Array:
 
 
 def _is_interleaved(shape: tuple[int, ...]) -> bool:
+    """Tell whether a cube holds colours pixel by pixel, and not frame by frame."""
     return len(shape) == 3 and shape[2] <= _MOST_COLOURS < min(shape[:2])
 
 
@@ -68,6 +73,7 @@ class StoredImage:
 
     @cached_property
     def _whole(self) -> Array:
+        """The stored values, in the HDU's own shape. Unless compressed, they are a view of it."""
         if self.hdu.is_compressed:
             return _decompress(self.hdu)
         if self.hdu.constant_shape:
@@ -83,6 +89,7 @@ class StoredImage:
 
     @cached_property
     def _scaling(self) -> tuple[float, float]:
+        """BSCALE and BZERO."""
         numbers = []
         for key, default in (("BSCALE", 1.0), ("BZERO", 0.0)):
             value = self.hdu.get(key)
@@ -105,14 +112,15 @@ class StoredImage:
         offset = np.iinfo(other).min - np.iinfo(dtype).min
         return {(1.0, 0.0): dtype, (1.0, float(offset)): other}.get(self._scaling)
 
-    def _offset(self, integers: Array, dtype: Any) -> Array:
-        """Turn stored integers to physical ones or back, by their top bit, so losing no digit."""
+    def _offset(self, integers: Array, dtype: DTypeLike) -> Array:
+        """Turn stored integers into physical ones, or back, exactly, by flipping the top bit."""
         native = np.dtype(dtype).newbyteorder("=")
         top = np.iinfo(f"i{native.itemsize}").min if self._scaling[1] else 0
         return integers.astype(native) ^ np.array(top).astype(native)
 
     @cached_property
     def _blank(self) -> int | None:
+        """The stored integer that marks a missing pixel, if there is one."""
         blank = self.hdu.get("BLANK", self.hdu.get("ZBLANK"))
         if self._whole.dtype.kind == "f" or type(blank) is not int:
             return None
@@ -120,7 +128,7 @@ class StoredImage:
         limits = np.iinfo(self._whole.dtype)
         return blank if limits.min <= blank <= limits.max else None
 
-    def values(self, index: Any) -> Array:
+    def values(self, index: Index) -> Array:
         """Return a copy of some physical values as floats, with NaN for BLANK."""
         stored = self._stored[index]
         if self._integers is not None:
@@ -134,7 +142,7 @@ class StoredImage:
             values[stored == self._blank] = np.nan
         return values
 
-    def put(self, index: Any, values: Array) -> None:
+    def put(self, index: Index, values: Array) -> None:
         """Set some pixels to the nearest values that the HDU can store."""
         dtype = self._whole.dtype
         if self._integers is not None:
@@ -143,10 +151,11 @@ class StoredImage:
             stored = (values - self._scaling[1]) / self._scaling[0]
             stored = stored if dtype.kind == "f" else _nearest(stored, dtype)
         if self._blank is not None:
+            # A repaired pixel must not read as missing, so it moves by one step.
             stored = np.where(stored == self._blank, stored ^ 1, stored)
         self._store(index, stored)
 
-    def flags(self, index: Any) -> Array:
+    def flags(self, index: Index) -> Array:
         """Return some pixels of a mask as unsigned integers. Every bit of a NaN is set."""
         if self._integers is not None:
             integers = self._offset(self._stored[index], self._integers)
@@ -155,7 +164,7 @@ class StoredImage:
         # A fraction, as in a mask that was binned, counts as set.
         return _nearest(np.where(values > 0, np.ceil(values), values), np.int64).view(np.uint64)
 
-    def set_flags(self, index: Any, bits: int) -> None:
+    def set_flags(self, index: Index, bits: int) -> None:
         """Set bits of a mask. If its type is too narrow for them, set the lowest instead."""
         flags = self.flags(index)
         flags |= flags.dtype.type(bits if bits <= np.iinfo(flags.dtype).max else 1)
@@ -164,7 +173,7 @@ class StoredImage:
         else:
             self._store(index, self._offset(flags.view(self._integers), self._whole.dtype))
 
-    def _store(self, index: Any, stored: Array) -> None:
+    def _store(self, index: Index, stored: Array) -> None:
         with np.errstate(over="ignore"):
             self._stored[index] = stored
         self._edited |= stored.size > 0
@@ -190,31 +199,30 @@ def _write_in_full(hdu: Hdu, stored: Array) -> None:
     hdu.data = np.pad(stored.ravel().view(np.uint8), (0, -stored.nbytes % BLOCK))
 
 
-def _nearest(values: Array, dtype: Any) -> Array:
+def _nearest(values: Array, dtype: DTypeLike) -> Array:
+    """Return the nearest integers that a type can hold."""
     limits = np.iinfo(dtype)
     # The greatest 64-bit integers round up, as floats, to one that does not fit.
-    top = (
-        float(limits.max) if float(limits.max) == limits.max else np.nextafter(limits.max + 0.0, 0)
-    )
+    top = float(limits.max)
+    top = top if top == limits.max else math.nextafter(top, 0)
     return np.rint(np.asarray(values, float)).clip(limits.min, top).astype(dtype)
 
 
 def _decompress(hdu: Hdu) -> Array:
     """Return the values that a compressed image stores, before any scaling."""
     axes = hdu.axes("Z")
-    sides = [hdu.whole(f"ZTILE{n + 1}", 1 if n else axes[0]) for n in range(len(axes))]
+    sides = [hdu.count(f"ZTILE{n + 1}", 1 if n else axes[0]) for n in range(len(axes))]
     tiles = math.prod(-(-length // max(side, 1)) for length, side in zip(axes, sides, strict=True))
-    if not all(sides) or tiles != hdu.whole("NAXIS2"):
+    if not all(sides) or tiles != hdu.count("NAXIS2"):
         raise ValueError(
             f"damaged header: ZNAXISn and ZTILEn call for {tiles:,} compressed tiles "
             f"of {sides} pixels, and there are {hdu['NAXIS2']:,}"
         )
     # astropy loops over TFIELDS before it looks at a single column.
-    if hdu.whole("TFIELDS") != len(hdu.select(r"TFORM\d+")):
+    if hdu.count("TFIELDS") != len(hdu.select(r"TFORM\d+")):
         raise ValueError(f"damaged header: TFIELDS is {hdu['TFIELDS']}, unlike the TFORMn cards")
-    primary = fits.PrimaryHDU().header.tostring().encode("ascii")
     header = Hdu(hdu.select(f"{_PACKING}|{_FORM}")).header_bytes()
-    stream = io.BytesIO(b"".join([primary, header, hdu.data.data]))
+    stream = io.BytesIO(b"".join([EMPTY_PRIMARY, header, hdu.data.data]))
     try:
         with fits.open(stream, do_not_scale_image_data=True) as unpacked:
             return np.array(unpacked[1].data).reshape(axes[::-1])

@@ -7,17 +7,18 @@ The headers decide where they can. An image that nothing labels is judged by its
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from .._api.header import Keywords
 from .._arrays import Array
 from . import conventions
-from .conventions import Role, name_of, role_of, version_of, words_of
+from .conventions import Role, exposed_region, inherited, name_of, role_of, version_of, words_of
 from .hdu import Hdu
 from .images import StoredImage, frames_shape, stored_shape
 
-# A hit stays in every later read, and a star may pass for one in some reads and not in others.
+# In a ramp a hit stays in every later read, and a star may pass for a hit in only some of them.
 _RAMP = (
     "these are the reads of an infrared ramp, which cannot be cleaned one by one. Clean the "
     "image that is fitted to them: HST's _flt or _cal file, or JWST's _rate or _cal."
@@ -25,13 +26,13 @@ _RAMP = (
 
 # Enough rows to reach every part of a frame, and few enough to cost no time.
 _ROWS = 32
-# In noise, two pixels in three are higher or lower than both neighbours. Rounding noise of
-# half a count to integers leaves a fifth, and a model has only its own few peaks.
-_LEAST_TURNS = 0.05
+# An image has noise if this share of its pixels are higher or lower than both neighbours. The share
+# is 2/3 in noise, 1/5 if noise of half a count is rounded, and next to nothing in a smooth model.
+_LEAST_EXTREMA = 0.05
 # Where nothing is flagged a mask holds 0, 1 or a few low bits; a saturated frame holds far more.
 _HIGHEST_UNFLAGGED = 64
-# Independent noise steps the same way at half the pixels, and a shared bright spectrum or
-# flat field at up to nine in ten. Only a function of the same pixels does so at nearly all.
+# One image is derived from another if they rise and fall together at this share of their pixels.
+# With independent noise the share is 0.5, or up to 0.9 if both show one bright spectrum or flat.
 _SAME_STEPS = 0.98
 # A ramp is judged by this share of its pixels, the brightest. Their light grows by the same
 # step at each read, to within this factor, even if some of them saturate.
@@ -42,22 +43,67 @@ _LEAST_READS = 4
 
 @dataclass
 class ScienceImage:
-    """A science image or cube, by its place in the file, and the planes that describe it."""
+    """A science image or cube, with the error and mask planes that describe it."""
 
+    # The place of its HDU in the file, counted from 0.
     number: int
     science: StoredImage
+    primary: Hdu
     planes: list[tuple[Role, StoredImage]] = field(default_factory=list)
+
+    @property
+    def hdu(self) -> Hdu:
+        """The HDU that holds the science pixels."""
+        return self.science.hdu
+
+    @property
+    def frames(self) -> int:
+        """The number of frames, which is 1 unless this is a cube."""
+        return self.science.shape[0]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The rows and columns of a whole frame, with any overscan."""
+        return self.science.shape[1:]
+
+    @cached_property
+    def header(self) -> Hdu:
+        """Its own cards, and behind them those of the primary header."""
+        return inherited(self.hdu, self.primary)
+
+    @cached_property
+    def exposed(self) -> tuple[slice, slice]:
+        """The rows and columns that were exposed to light. Only these are searched."""
+        return exposed_region(self.hdu, self.primary, self.shape)
+
+    @property
+    def exposed_shape(self) -> tuple[int, ...]:
+        """The shape of the exposed region."""
+        return tuple(side.stop - side.start for side in self.exposed)
+
+    @property
+    def origin(self) -> tuple[int, int]:
+        """The row and column at which the exposed region starts."""
+        return self.exposed[0].start, self.exposed[1].start
+
+    def tag(self, index: int) -> str:
+        """Return the DS9 tag that confines a region to one of its frames."""
+        return f"HDU {self.number}" + f" frame {index}" * (self.frames > 1)
 
 
 def find_images(
     hdus: list[Hdu], chosen: Sequence[int | str] = ()
 ) -> tuple[list[ScienceImage], list[str]]:
-    """Return the science images, or the ``chosen`` ones, and notes on any that were in doubt."""
+    """
+    Return a file's science images, and a note on any image whose role is in doubt.
+
+    If some are ``chosen``, by number or by name, those are returned instead, with no notes.
+    """
     planes = {n: StoredImage(hdu) for n, hdu in enumerate(hdus) if frames_shape(hdu)}
     if not planes:
         raise ValueError("no 2-D image in the file")
     roles = {n: role_of(hdus[n], hdus[0]) for n in planes}
-    science, doubts = _sort_out(planes, roles)
+    science, doubts = _find_science(planes, roles)
     wanted = sorted({n for choice in chosen for n in _choose(planes, choice)}) or science
     if _is_ramp([planes[n] for n in wanted], hdus):
         raise ValueError(_RAMP)
@@ -66,13 +112,15 @@ def find_images(
         listed = " ".join(_left_alone(planes, reasons))
         raise ValueError(f"no science image. {listed} Choose one with ext (--ext).")
 
-    images = {n: ScienceImage(n, planes[n]) for n in sorted({*science, *wanted})}
+    images = {n: ScienceImage(n, planes[n], hdus[0]) for n in sorted({*science, *wanted})}
     labels = {n: (name_of(hdus[n]), version_of(hdus[n])) for n in planes}
     for number, role in roles.items():
         if role is None or role in (Role.SCIENCE, Role.OTHER) or number in images:
             continue
-        twins = [n for n in planes if labels[n] == labels[number]]
-        if (owner := _owner(planes, number, twins, set(images), set(doubts))) in images:
+        namesakes = [n for n in planes if labels[n] == labels[number]]
+        if (
+            owner := _image_of_plane(planes, number, namesakes, set(images), set(doubts))
+        ) in images:
             images[owner].planes.append((role, planes[number]))
     notes = [*_left_alone(planes, doubts), "If any is science, choose it with ext (--ext)."]
     return [images[n] for n in wanted], notes if doubts and not chosen else []
@@ -84,25 +132,26 @@ def _is_ramp(wanted: list[StoredImage], hdus: list[Hdu]) -> bool:
     reads = {hdu[key] for hdu in hdus if key in hdu and name_of(hdu) == "SCI"}
     axes = [stored_shape(plane.hdu) for plane in wanted]
     grouped = any(len(shape) == 4 and shape[1] == primary.number("NGROUPS") for shape in axes)
-    return len(reads) > 1 or grouped or primary.say(conventions.RAMP_MODELS)
+    return len(reads) > 1 or grouped or primary.matches(conventions.RAMP_MODELS)
 
 
 def _left_alone(planes: dict[int, StoredImage], reasons: dict[int, str]) -> Iterator[str]:
+    """Yield a sentence for each reason why images are not cleaned, naming their HDUs."""
     for reason in dict.fromkeys(reasons.values()):
         numbers = sorted(n for n in reasons if reasons[n] == reason)
         listed = ", ".join(f"{n} {name_of(planes[n].hdu)}".strip() for n in numbers)
         yield f"Left alone, as {reason}: HDU {listed}."
 
 
-def _sort_out(
+def _find_science(
     planes: dict[int, StoredImage], roles: dict[int, Role | None]
 ) -> tuple[list[int], dict[int, str]]:
-    """Return the science images, and why each other image that is not labelled is not one."""
+    """Return the HDU numbers of the science images, and why each doubtful image is not one."""
     doubts = {}
     for number, plane in planes.items():
         if roles[number] not in (None, Role.SCIENCE):
             continue
-        if plane.shape[0] > 1 and Keywords(plane.hdu).say(conventions.SPECTRAL_CUBE):
+        if plane.shape[0] > 1 and Keywords(plane.hdu).matches(conventions.SPECTRAL_CUBE):
             doubts[number] = "it is a cube resampled from spectra"
         elif _accumulates(plane):
             doubts[number] = "it seems to be an infrared ramp, whose fitted image should be cleaned"
@@ -116,33 +165,34 @@ def _sort_out(
     rows = {n: _sample_rows(planes[n]) for n in unlabelled}
     # A blank or saturated frame has no noise either, and is science if nothing else is.
     noisy = [n for n in unlabelled if _has_noise(rows[n])] or unlabelled[:1]
-    stems = {n: _stem(planes[n].hdu) for n in unlabelled}
+    stems = {n: _name_stem(planes[n].hdu) for n in unlabelled}
     science = noisy[:1]
     for number in (n for n in unlabelled if n not in noisy[:1]):
         name = name_of(planes[number].hdu)
         numbered = any(word.isdigit() for word in words_of(planes[number].hdu))
-        kin = [n for n in science if stems[n] == stems[number] and name_of(planes[n].hdu)]
-        alike = [n for n in science if planes[n].shape == planes[number].shape]
-        strange = stems[number] and not kin
-        if name and kin and (numbered or name == name_of(planes[kin[0]].hdu)):
+        siblings = [n for n in science if stems[n] == stems[number] and name_of(planes[n].hdu)]
+        same_shape = [n for n in science if planes[n].shape == planes[number].shape]
+        unrelated = stems[number] and not siblings
+        if name and siblings and (numbered or name == name_of(planes[siblings[0]].hdu)):
             science.append(number)  # One detector of a mosaic, even if it is dead.
         elif number not in noisy:
             doubts[number] = "it has no noise"
-        elif alike and strange and (name_of(planes[alike[0]].hdu) or not numbered):
+        elif same_shape and unrelated and (name_of(planes[same_shape[0]].hdu) or not numbered):
             doubts[number] = "nothing says what it holds"
-        elif any(_is_derived(rows[number], rows[n]) for n in alike):
+        elif any(_is_derived(rows[number], rows[n]) for n in same_shape):
             doubts[number] = "it was worked out from another image"
         else:
             science.append(number)
     return sorted(science), doubts
 
 
-def _stem(hdu: Hdu) -> list[str]:
-    """Return the words of a name, without those that only tell one detector from another."""
+def _name_stem(hdu: Hdu) -> list[str]:
+    """Return the words of an HDU's name, less those that only tell one detector from another."""
     return [w for w in words_of(hdu) if not re.fullmatch(rf"\d+|{conventions.DETECTOR_WORDS}", w)]
 
 
 def _choose(planes: dict[int, StoredImage], choice: int | str) -> list[int]:
+    """Return the numbers of the HDUs that one value of ``ext`` means."""
     text = str(choice).upper().replace(", ", ",").strip()
     names = {n: name_of(plane.hdu) or "PRIMARY" * (n == 0) for n, plane in planes.items()}
     found = [
@@ -156,18 +206,19 @@ def _choose(planes: dict[int, StoredImage], choice: int | str) -> list[int]:
     return found
 
 
-def _owner(
+def _image_of_plane(
     planes: dict[int, StoredImage],
     number: int,
-    twins: list[int],
+    namesakes: list[int],
     science: set[int],
     doubtful: set[int],
 ) -> int | None:
     """
-    Match a plane to an image by pointer, name and version, and then as the nearest before it.
+    Return the HDU number of the image that an error or mask plane describes, if any fits it.
 
-    Planes that are ``twins``, with one name and version, go with the images in order.
-    An image in doubt keeps a plane that is plainly its own, and takes none by its position.
+    Planes that are ``namesakes``, with one name and version, go with the images in order. Otherwise
+    the evidence is, strongest first: a card that names the other HDU, their names, their versions,
+    and which image comes last before the plane. A ``doubtful`` image never wins by its position.
     """
     plane = planes[number].hdu
     # One mask may serve every frame of a cube.
@@ -177,8 +228,8 @@ def _owner(
         if planes[number].shape in (planes[n].shape, (1, *planes[n].shape[1:]))
     ]
     owners = [n for n in fitting if n in science]
-    if len(twins) == len(owners) > 1:
-        return owners[twins.index(number)]
+    if len(namesakes) == len(owners) > 1:
+        return owners[namesakes.index(number)]
 
     def evidence(n: int) -> tuple[int, ...]:
         image = planes[n].hdu
@@ -197,6 +248,7 @@ def _owner(
 
 
 def _points_to(hdu: Hdu, other: Hdu) -> bool:
+    """Tell whether a card of one HDU names another as its image or its plane."""
     names = {str(hdu.get(key) or "").strip().upper() for key in conventions.POINTER_KEYS}
     return name_of(other) in names - {""}
 
@@ -207,6 +259,7 @@ def _sample_rows(plane: StoredImage) -> Array:
 
 
 def _steps(rows: Array) -> Array:
+    """Return 1, 0 or -1 as each pixel is higher than, equal to or lower than the one before."""
     with np.errstate(invalid="ignore", over="ignore"):
         return np.nan_to_num(np.sign(np.diff(rows)))
 
@@ -214,12 +267,12 @@ def _steps(rows: Array) -> Array:
 def _has_noise(rows: Array) -> bool:
     """Tell whether values scatter from pixel to pixel, wherever there are any."""
     steps = _steps(rows)
-    turns = np.count_nonzero(steps[:, 1:] * steps[:, :-1] < 0)
-    return bool(turns > _LEAST_TURNS * np.count_nonzero(np.nan_to_num(rows)))
+    extrema = np.count_nonzero(steps[:, 1:] * steps[:, :-1] < 0)
+    return bool(extrema > _LEAST_EXTREMA * np.count_nonzero(np.nan_to_num(rows)))
 
 
 def _is_derived(rows: Array, other: Array) -> bool:
-    """Tell whether one image is worked out from another's pixels, as its error or weight is."""
+    """Tell whether one image was computed from another's pixels, as an error or a weight is."""
     if np.array_equal(rows, other, equal_nan=True):
         return False
     same = _steps(rows) * _steps(other)
@@ -244,7 +297,7 @@ def _holds_flags(plane: StoredImage) -> bool:
 
 
 def _unflagged(values: Array) -> float | None:
-    """Return the value that whole numbers would have as a mask where nothing is flagged."""
+    """Return the value of the unflagged pixels if ``values`` could be a mask, or else None."""
     middle = float(np.partition(values, values.size // 2, axis=None)[values.size // 2])
     if not 0 <= middle <= _HIGHEST_UNFLAGGED or np.any(values != np.rint(values)):
         return None

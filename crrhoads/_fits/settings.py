@@ -3,8 +3,8 @@
 import hashlib
 import math
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from pathlib import Path
 from typing import Any, Self
 
@@ -21,13 +21,16 @@ from .._detect.options import Options
 from . import disk, ds9
 from .conventions import name_of, version_of
 from .ds9 import RegionFile
-from .hdu import Hdu
 from .images import StoredImage, frames_shape
+from .layout import ScienceImage
+
+# The default limit on a file's data. A 1-gigapixel mosaic of floats just fits. [GB]
+MAX_GIGABYTES = 4.0
 
 
 @dataclass(frozen=True)
 class _Map:
-    """One image of a mask, at a bit a pixel, since it is sent with every task."""
+    """One image of ``--mask``. It is packed to a bit a pixel, since it is sent with every task."""
 
     number: int
     label: tuple[str, int | str]
@@ -47,20 +50,18 @@ class _Map:
 
 @dataclass(frozen=True)
 class BadPixels:
-    """One map for every image, or one for each extension of a mosaic."""
+    """The user's bad pixels: one map for all images, or one for each extension of a mosaic."""
 
     maps: tuple[_Map, ...]
 
     @classmethod
-    def from_array(cls, mask: Any) -> Self:
-        """Take an array that is non-zero at bad pixels."""
-        if not isinstance(mask, np.ndarray) or mask.ndim != 2 or mask.dtype.kind not in "biuf":
+    def read(cls, mask: object, max_bytes: float) -> Self:
+        """Take an array, or the 2-D images of a file, that are non-zero at bad pixels."""
+        if isinstance(mask, np.ndarray) and mask.ndim == 2 and mask.dtype.kind in "biuf":
+            return cls((_Map.of(np.asarray(mask)),))
+        if not isinstance(mask, str | os.PathLike):
             raise TypeError("mask must be the path of a FITS image, or a 2-D array of numbers.")
-        return cls((_Map.of(np.asarray(mask)),))
-
-    @classmethod
-    def from_file(cls, path: Path, max_bytes: float) -> Self:
-        """Read the 2-D images of a file, which are non-zero at bad pixels."""
+        path = Path(mask).expanduser()
         try:
             maps = tuple(
                 _Map.of(StoredImage(hdu).values(0), number, (name_of(hdu), version_of(hdu)))
@@ -73,17 +74,17 @@ class BadPixels:
             raise ValueError(f"The mask {path} has no 2-D image.")
         return cls(maps)
 
-    def within(self, region: tuple[slice, slice], hdu: Hdu, number: int) -> Array:
-        """Return the bad pixels in an image's exposed region. A map may be of that alone."""
-        label = name_of(hdu), version_of(hdu)
+    def of(self, image: ScienceImage) -> Array:
+        """Return the bad pixels in an image's exposed region. A map may cover that alone."""
+        label, number = (name_of(image.hdu), version_of(image.hdu)), image.number
         named = [m for m in self.maps if m.label == label and label[0]]
         placed = [m for m in self.maps if m.number == number or len(self.maps) == 1]
         if not (found := named if len(named) == 1 else placed):
             raise ValueError(f"the mask has no image with the name or the place of HDU {number}")
-        bad, shape = found[0].unpacked(), frames_shape(hdu)[1:]
+        bad, shape = found[0].unpacked(), image.shape
         if bad.shape == shape:
-            return bad[region]
-        if bad.shape != tuple(side.stop - side.start for side in region):
+            return bad[image.exposed]
+        if bad.shape != image.exposed_shape:
             raise ValueError(f"the mask has the shape {bad.shape}, and HDU {number} has {shape}")
         return bad
 
@@ -108,7 +109,11 @@ class Settings:
     max_bytes: float = np.inf
 
     def fingerprint(self) -> str:
-        """Return a digest of all that can change the output, apart from each file's own edits."""
+        """
+        Return a hash of all that can change an output, apart from each file's own edits.
+
+        It is taken over ``repr``, so renaming a class or a field of the settings changes it.
+        """
         camera = sorted((key, str(value)) for key, value in self.camera.items())
         options = replace(self.options, workers=1)
         files = self.extensions, self.bad_pixels, self.joint, self.protect and self.protect.digest
@@ -117,47 +122,39 @@ class Settings:
 
 
 def parse_settings(
-    options: Mapping[str, Any],
     *,
-    ext: Any = None,
-    mask: Any = None,
-    protect: Any = None,
+    ext: object = None,
+    mask: object = None,
+    protect: object = None,
     joint: bool = False,
     transients: bool = True,
-    edits: Any = None,
+    edits: object = None,
     overwrite: bool = False,
     plot: bool = False,
     catalog: bool = False,
-    max_gigabytes: float = 4.0,
+    max_gigabytes: float = MAX_GIGABYTES,
+    **options: Any,
 ) -> Settings:
-    """Check the detection ``options``, and the arguments about files."""
-    options = dict(options)
+    """Check the arguments of `clean_files` that concern each file, with those of `detect`."""
     camera = {key: options.pop(key, None) for key in ("gain", "readnoise", "satlevel")}
     parse_camera(None, {}, **camera)
     max_bytes = 1e9 * checks.number("max_gigabytes", max_gigabytes)
-    bad_pixels = None
-    if isinstance(mask, str | os.PathLike):
-        bad_pixels = BadPixels.from_file(Path(mask).expanduser(), max_bytes)
-    elif mask is not None:
-        bad_pixels = BadPixels.from_array(mask)
     if joint and options.get("method") == "paper":
         raise ValueError("method='paper' cleans one exposure at a time; omit it, or omit joint.")
     if not (transients or joint):
         raise ValueError("Transients are told from hits only by joint cleaning; ask for that too.")
     if plot:
         plots.require_matplotlib()
-    if edits is not None:
-        if not isinstance(edits, str | os.PathLike):
-            raise TypeError("edits must be the path of a directory of region files.")
-        ds9.require_regions()
     return Settings(
         options=replace(parse_options(**options), transients=bool(transients)),
-        camera={key: _plain(value) for key, value in camera.items()},
+        camera={key: _comparable(value) for key, value in camera.items()},
         extensions=_extensions(ext),
-        bad_pixels=bad_pixels,
-        protect=None if protect is None else _protected(protect),
+        bad_pixels=None if mask is None else BadPixels.read(mask, max_bytes),
+        protect=None if protect is None else _read_protected(protect),
         joint=bool(joint),
-        edits=None if edits is None else Path(edits).expanduser().absolute(),
+        edits=None
+        if edits is None
+        else _regions_path("edits", edits, "a directory of region files").absolute(),
         overwrite=overwrite,
         plot=plot,
         catalog=catalog,
@@ -165,11 +162,18 @@ def parse_settings(
     )
 
 
-def _protected(path: Any) -> RegionFile:
+def _regions_path(name: str, path: object, what: str) -> Path:
+    """Check an argument that says where DS9 regions are, and that they can be read."""
     if not isinstance(path, str | os.PathLike):
-        raise TypeError("protect must be the path of a DS9 region file.")
+        raise TypeError(f"{name} must be the path of {what}.")
     ds9.require_regions()
-    if not (path := Path(path).expanduser()).exists():
+    return Path(path).expanduser()
+
+
+def _read_protected(protect: object) -> RegionFile:
+    """Read the regions to protect, of which there must be some."""
+    path = _regions_path("protect", protect, "a DS9 region file")
+    if not path.exists():
         raise ValueError(f"The regions to protect, {path}, do not exist.")
     regions = RegionFile.read(path)
     if all(shape.excluded for shape in regions.shapes):
@@ -180,12 +184,13 @@ def _protected(path: Any) -> RegionFile:
     return regions
 
 
-def _plain(value: Any) -> Any:
-    """Make 2 and 2.0 the same setting."""
-    return float(value) if np.isscalar(value) else value  # type: ignore[arg-type]
+def _comparable(level: Any) -> float | u.Quantity | None:
+    """Return a gain or a level in a form whose text is the same for equal values, as 2 and 2.0."""
+    return float(level) if isinstance(level, Real) else level
 
 
 def _extensions(ext: Any) -> tuple[str, ...]:
+    """Return ``ext`` as sorted texts, such as ``("1", "SCI,2")``."""
     if isinstance(ext, tuple) and [type(part) for part in ext] == [str, int]:
         ext = "{},{}".format(*ext)
     choices = [] if ext is None else [ext] if np.isscalar(ext) else ext

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from .._api.header import frame_type
 from .._api.reporting import Cards
 from .._arrays import Array
 from . import disk
@@ -19,17 +20,18 @@ from .images import as_frames, compress, stored_shape
 from .layout import ScienceImage
 from .reading import FileExposure, has_weight
 
+# The version of the output's layout, which CRFORMAT records.
 FORMAT = 2
-# A cube's header has the sums of these, and of the other cards its frames' middle values.
+# A cube's header has the sum of each of these cards over its frames, and the median of any other.
 _SUMMED = ("CRNHITS", "CRNPIX", "CRNDOUBT", "CRFALSE", "CRNADDED", "CRNKEPT")
 
-# The primary header has a card PREFIXADDR and a card PREFIXSIZE for each of these HDUs.
+# In Rubin's indexed files, the primary header has cards PREFIXADDR and PREFIXSIZE for these HDUs.
 _PREFIXES = {"JSON": "JSON", "INDEX": "INDX"}
 
 
 @dataclass(frozen=True)
 class Repair:
-    """The hits of one exposure, in the coordinates of its request's frame."""
+    """What is to be written for one frame. Its ``y`` and ``x`` count from the exposed region."""
 
     y: Array
     x: Array
@@ -41,35 +43,36 @@ class Repair:
 
 def repair_image(image: ScienceImage, repairs: Iterable[tuple[FileExposure, Repair]]) -> Hdu:
     """Repair an image and its planes in place, a frame at a time, and return its CRMASK."""
-    hdu, shape = image.science.hdu, stored_shape(image.science.hdu)
+    hdu, shape = image.hdu, stored_shape(image.hdu)
     size = math.prod(shape)
     padded = np.zeros(size + -size % BLOCK, np.uint8)
     hits = as_frames(padded[:size].reshape(shape))
     found, warnings = [], []
     for exposure, repair in repairs:
-        where = exposure.index, repair.y + exposure.origin[0], repair.x + exposure.origin[1]
-        _put(exposure, where, repair)
+        where = exposure.index, repair.y + image.origin[0], repair.x + image.origin[1]
+        _apply(exposure, where, repair)
         hits[where] = 1
         found.append(repair.cards)
-        warnings.append([*repair.warnings, *exposure.notes])
+        warnings.append([*repair.warnings, *exposure.request.notes])
     for plane in (image.science, *(plane for _, plane in image.planes)):
         plane.close()
 
-    mask = _extension("CRMASK", padded, like=hdu)
+    mask = _mask_extension(padded, like=hdu)
     mask.set("CRFORMAT", FORMAT, "Version of this output format")
     mask.set("CRSCIHDU", image.number, "HDU that these hits are in, counted from 0")
     mask.set("CRFRAMES", len(found), "Frames in that HDU, each cleaned alone")
-    mask.set("CRFRTYPE", exposure.frame_type or "", "Type of frame, as its header says")
-    for key, card in _combined(found).items():
+    mask.set("CRFRTYPE", frame_type(image.header) or "", "Type of frame, as its header says")
+    for key, card in _merged_cards(found).items():
         hdu.set(key, *card)
         mask.set(key, *card)
     # That was the checksum of the header as it was before it was packed.
     hdu.remove("ZHECKSUM")
-    add_warnings(mask, _of_all_frames(warnings))
+    add_warnings(mask, _merged_warnings(warnings))
     return mask
 
 
-def _put(exposure: FileExposure, where: tuple[int, Array, Array], repair: Repair) -> None:
+def _apply(exposure: FileExposure, where: tuple[int, Array, Array], repair: Repair) -> None:
+    """Put a frame's repairs into its image, its error planes and its masks."""
     image = exposure.image
     if repair.replacements:
         image.science.put(where, repair.replacements[0])
@@ -78,7 +81,7 @@ def _put(exposure: FileExposure, where: tuple[int, Array, Array], repair: Repair
         if plane.shape != image.science.shape:
             continue
         if role is Role.MASK:
-            flags = flags_of(plane.hdu, exposure.header)
+            flags = flags_of(plane.hdu, image.header)
             plane.set_flags(
                 where, flags.hit if repair.replacements else flags.unrepaired or flags.hit
             )
@@ -91,9 +94,11 @@ def _put(exposure: FileExposure, where: tuple[int, Array, Array], repair: Repair
             plane.put((where[0], where[1][usable], where[2][usable]), errors)
 
 
-def _combined(found: list[Cards]) -> Cards:
+def _merged_cards(found: list[Cards]) -> Cards:
+    """Return one set of cards for all the frames of an image."""
+
     def one(key: str) -> Any:
-        values = [cards[key][0] for cards in found if key in cards]
+        values: list[Any] = [cards[key][0] for cards in found if key in cards]
         if key in _SUMMED:
             return round(sum(values), 12)
         return (statistics.mode if isinstance(values[0], str) else statistics.median_low)(values)
@@ -101,8 +106,8 @@ def _combined(found: list[Cards]) -> Cards:
     return {key: (one(key), comment) for key, (_, comment) in found[0].items()}
 
 
-def _of_all_frames(warnings: list[list[str]]) -> list[str]:
-    """Return an image's warnings. Those of a cube differ only in their figures, so one is told."""
+def _merged_warnings(warnings: list[list[str]]) -> list[str]:
+    """Return an image's warnings. Of those that differ only in their figures, the first is kept."""
     if len(warnings) == 1:
         return warnings[0]
     alike: dict[str, list[tuple[int, str]]] = {}
@@ -121,8 +126,8 @@ def add_warnings(mask: Hdu, warnings: Iterable[str]) -> None:
     mask.set("CRWARN", text.encode("ascii", "backslashreplace").decode())
 
 
-def _extension(name: str, padded: Array, like: Hdu) -> Hdu:
-    """Return bytes as an 8-bit image, with the shape and the compression of another."""
+def _mask_extension(padded: Array, like: Hdu) -> Hdu:
+    """Return the CRMASK for some padded bytes, with the shape and compression of another HDU."""
     shape = stored_shape(like)
     pixels = padded[: math.prod(shape)].reshape(shape)
     if like.is_compressed:
@@ -130,14 +135,14 @@ def _extension(name: str, padded: Array, like: Hdu) -> Hdu:
     else:
         text = fits.ImageHDU(pixels).header.tostring(endcard=False, padding=False).encode("ascii")
         hdu = Hdu((text[start : start + CARD] for start in range(0, len(text), CARD)), padded)
-    hdu.set("EXTNAME", name)
+    hdu.set("EXTNAME", "CRMASK")
     return hdu
 
 
 def save(
     contents: disk.FitsFile, first: ScienceImage, masks: list[Hdu], stamp: Cards, target: Path
 ) -> None:
-    """Append the CRMASKs to a repaired file, of which ``first`` is an image, and write it."""
+    """Append the CRMASKs to a repaired file, and write it. ``first`` is its first science image."""
     hdus = contents.hdus
     earlier = sum(name_of(hdu) == "CRMASK" for hdu in hdus)
     hdus += masks
@@ -162,7 +167,7 @@ def save(
 
 
 def _renew_offsets(hdus: list[Hdu]) -> None:
-    """Make a file's list of byte offsets true again, once its HDUs have changed size."""
+    """Update the byte offsets that a Rubin file lists, since its reader seeks to them."""
     primary = hdus[0]
     # The checksums' cards take room too.
     for hdu in hdus:
@@ -181,7 +186,7 @@ def _renew_offsets(hdus: list[Hdu]) -> None:
 def _renew_index(index: Hdu, starts: np.ndarray, data_sizes: np.ndarray) -> None:
     """Fill in the table that has a row for each HDU before it."""
     columns = fits.BinTableHDU.fromstring(index.header_bytes() + index.data.tobytes()).columns
-    if index.whole("NAXIS2") != len(starts):
+    if index.count("NAXIS2") != len(starts):
         raise ValueError("damaged: the INDEX extension does not list the HDUs before it")
     rows = np.frombuffer(index.data, columns.dtype.newbyteorder(">"), len(starts))
     rows["HDRADDR"], rows["DATADDR"], rows["DATSIZE"] = *starts.T, data_sizes

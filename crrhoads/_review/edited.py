@@ -10,14 +10,15 @@ from .._api.detection import as_detection
 from .._arrays import Array
 from .._detect.outcome import Outcome
 from .._detect.repair import replacements
-from .._fits.edits import REACH, PixelEdits, corrected, fill_beside
+from .._fits.edits import REACH, PixelEdits, corrected, fill_near_hits
+from .._fits.footprints import flat_indices
 from .._fits.reading import FileExposure
 from .._plots import ON_SOURCE
 
-# A leftover is compact, so its pixels are sought within this radius of its peak. [pixels]
-_LEFTOVER_RADIUS = 2.3
+# A doubtful event is compact, so its pixels are sought within this radius of its peak. [pixels]
+_DOUBTFUL_RADIUS = 2.3
 # Beside a pixel that is known to be hit, this much excess is more likely charge than noise.
-_LEFTOVER_SIGMA = 2.0
+_DOUBTFUL_SIGMA = 2.0
 
 
 class Mark(IntEnum):
@@ -35,7 +36,7 @@ class Event:
 
     y: float
     x: float
-    # The label of a hit's pixels. A leftover has none.
+    # The label of a hit's pixels. A doubtful event has none.
     label: int | None
     # How likely it is to have been judged wrongly. It is 0 for a hit on blank sky.
     doubt: float
@@ -47,11 +48,16 @@ def disc(y: Array, x: Array, radius: float, shape: tuple[int, ...]) -> Array:
     side = np.arange(-int(radius), int(radius) + 1)
     down, along = (side[n] for n in np.nonzero(np.hypot(side[:, None], side) <= radius))
     y, x = np.rint(y).astype(np.intp)[:, None] + down, np.rint(x).astype(np.intp)[:, None] + along
-    return np.unique((y * shape[1] + x)[(y >= 0) & (y < shape[0]) & (x >= 0) & (x < shape[1])])
+    return flat_indices(y, x, shape)
 
 
 class EditedFrame:
-    """A frame's state. The regions that the user has ``written`` cannot be changed from here."""
+    """
+    A frame's pixels before and after repair, and the edits that can be made and undone.
+
+    ``own`` are the review's edits. Those from regions that the user has ``written`` cannot be
+    changed from here.
+    """
 
     def __init__(
         self, exposure: FileExposure, outcome: Outcome, written: PixelEdits, own: PixelEdits
@@ -80,17 +86,17 @@ class EditedFrame:
         return sorted(events, key=lambda event: -event.doubt)
 
     def pixels_of(self, event: Event) -> Array:
-        """Return a hit's pixels, or those of a leftover that stand above the light around it."""
+        """Return a hit's pixels, or those of a doubtful event that stand above their fill."""
         if event.label is not None:
             return self._found[self._labels == event.label]
         shape = self.before.shape
-        near = disc(np.array([event.y]), np.array([event.x]), _LEFTOVER_RADIUS, shape)
+        near = disc(np.array([event.y]), np.array([event.x]), _DOUBTFUL_RADIUS, shape)
         y, x = np.divmod(near, shape[1])
-        fill, error = fill_beside(self.outcome, near, self._found)
+        fill, error = fill_near_hits(self.outcome, near, self._found)
         noise, peak = np.hypot(error, self.outcome.sky_at(y, x)[1]), (y == event.y) & (x == event.x)
         high = np.zeros((np.ptp(y) + 1, np.ptp(x) + 1), bool)
         at = y - y.min(), x - x.min()
-        high[at] = peak | (self.before[y, x] - fill > _LEFTOVER_SIGMA * noise)
+        high[at] = peak | (self.before[y, x] - fill > _DOUBTFUL_SIGMA * noise)
         parts = ndimage.label(high, np.ones((3, 3)))[0][at]
         return near[parts == parts[peak]]
 
@@ -100,8 +106,8 @@ class EditedFrame:
 
     def paint(self, index: Array) -> bool:
         """Repair some pixels, and tell whether that changed anything."""
-        anyway = np.concatenate([self._found, self._written.added, self._written.kept])
-        added = np.union1d(self.own.added, np.setdiff1d(index, anyway))
+        decided = np.concatenate([self._found, self._written.added, self._written.kept])
+        added = np.union1d(self.own.added, np.setdiff1d(index, decided))
         return self._change(PixelEdits(added, np.setdiff1d(self.own.kept, index)))
 
     def erase(self, index: Array) -> bool:
@@ -123,12 +129,14 @@ class EditedFrame:
         return changed
 
     def _change(self, own: PixelEdits) -> bool:
+        """Make new edits in a way that can be undone, and tell whether any pixel changed."""
         earlier = self.own
         if changed := bool(len(self._adopt(own))):
             self._history.append(earlier)
         return changed
 
     def _adopt(self, own: PixelEdits) -> Array:
+        """Replace the review's edits, and return the pixels in which they differ."""
         pairs = (own.added, self.own.added), (own.kept, self.own.kept)
         changed = np.concatenate([np.setxor1d(*pair) for pair in pairs])
         if len(changed):
@@ -138,7 +146,7 @@ class EditedFrame:
         return changed
 
     def _refresh(self, own: PixelEdits, low: Array, high: Array) -> None:
-        """Redo the repairs between two corners, at a cost that far edits do not add to."""
+        """Redo the repairs between two corners, without filling any edits that are far away."""
 
         def inside(index: Array, margin: int = 0) -> Array:
             places = np.transpose(np.divmod(index, self.before.shape[1]))

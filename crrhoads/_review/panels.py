@@ -12,8 +12,9 @@ from .edited import EditedFrame, Event, Mark
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# The window's width and height. [inches]
 SIZE = (11.0, 7.2)
-# Shares of the figure: left, bottom, width and height.
+# Where the panels are, as shares of the figure: left, bottom, width and height.
 _MAIN, _OVERVIEW = (0.05, 0.125, 0.68, 0.82), (0.75, 0.725, 0.235, 0.22)
 _PAIR = (0.75, 0.1, 0.115, 0.16), (0.87, 0.1, 0.115, 0.16)
 _OUTLINES = {
@@ -23,10 +24,11 @@ _OUTLINES = {
 }
 # A window and an overview have about this many screen pixels a side.
 _MOST_CELLS, _OVERVIEW_CELLS = 700, 250
-# The height of the view about an event, and its least. [pixels]
+# The height of the view about an event, and the least that zooming allows. [pixels]
 _CLOSE, _CLOSEST = 48.0, 8.0
 # The ring around an event leaves its pixels in plain sight. [pixels]
 _RING = 7.0
+# The characters that fit across the window.
 _MESSAGE_WIDTH = 135
 
 
@@ -67,7 +69,7 @@ class View:
 
     def open(self, edited: EditedFrame) -> None:
         """Show a frame, whole."""
-        self._edited, self._origin = edited, np.array(edited.exposure.origin)
+        self._edited, self._origin = edited, np.array(edited.exposure.image.origin)
         shape = np.array(edited.before.shape)
         small = shrunk(edited.after, -(-shape.max() // _OVERVIEW_CELLS))
         self._noise = edited.outcome.search.exposure.residual.sky.typical_noise or 1.0
@@ -78,6 +80,7 @@ class View:
         self.show_all()
 
     def _extent(self, low: Array, high: Array) -> tuple[float, float, float, float]:
+        """Return matplotlib's extent for the pixels between two corners of the exposed region."""
         (bottom, left), (top, right) = low + self._origin - 0.5, high + self._origin - 0.5
         return left, right, bottom, top
 
@@ -87,7 +90,7 @@ class View:
 
     @property
     def scale(self) -> float:
-        """The frame's pixels to one of the screen's."""
+        """The number of the frame's pixels in one pixel of the screen."""
         return self.height / self.main.bbox.height
 
     def _fitting_height(self) -> float:
@@ -152,7 +155,7 @@ class View:
             line.set_data(x + extent[0], y + extent[2])
         self.figure.canvas.draw_idle()
 
-    def say(self, title: str, state: str, event: str, message: str, *, alarm: bool) -> None:
+    def set_text(self, title: str, state: str, event: str, message: str, *, alarm: bool) -> None:
         """Set the window's lines of text."""
         self._title.set_text(title)
         self._state.set_text(state)

@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import _plots as plots
 from .._batch.grouping import sort_night
-from .._batch.inputs import plan
-from .._batch.night import chosen_extension
-from .._fits.settings import parse_settings
+from .._batch.inputs import Inputs, plan_night
 from .panels import SIZE
 from .session import Session
 from .window import Window
@@ -22,20 +20,10 @@ _NO_WINDOW = (
     "Or else see the hits with 'crrhoads clean --plot --catalog', and correct them with DS9 "
     "regions and --edits."
 )
-_ABOUT_FILES = (
-    "mask",
-    "protect",
-    "joint",
-    "transients",
-    "overwrite",
-    "plot",
-    "catalog",
-    "max_gigabytes",
-)
 
 
 def review(
-    inputs: Any,
+    inputs: Inputs,
     output_dir: str | os.PathLike[str],
     *,
     edits: str | os.PathLike[str] | None = None,
@@ -65,13 +53,22 @@ def review(
 
     Examples
     --------
+    This opens the window on a simulated frame. With no display, it says what to do instead:
+
+    >>> import tempfile
     >>> import crrhoads
-    >>> crrhoads.review("night", "cleaned", joint=True)  # doctest: +SKIP
+    >>> with tempfile.TemporaryDirectory() as night:
+    ...     crrhoads.simulate((200, 200)).ccd.write(f"{night}/frame.fits")
+    ...     try:
+    ...         crrhoads.review(night, f"{night}/cleaned")
+    ...     except OSError as error:
+    ...         print(error)
+    Matplotlib cannot open a window here, ...
     """
     run_review(inputs, output_dir, edits=edits, **options)
 
 
-def run_review(inputs: Any, output_dir: Any, **options: Any) -> Session:
+def run_review(inputs: Inputs, output_dir: str | os.PathLike[str], **options: Any) -> Session:
     """Show the window, and once it is closed, say what became of the edits."""
     figure = _new_figure()
     from matplotlib import pyplot
@@ -89,17 +86,14 @@ def run_review(inputs: Any, output_dir: Any, **options: Any) -> Session:
     return session
 
 
-def open_session(inputs: Any, output_dir: Any, **options: Any) -> Session:
+def open_session(inputs: Inputs, output_dir: str | os.PathLike[str], **options: Any) -> Session:
     """Check the arguments, and search the first frame."""
     directory = Path(output_dir).expanduser().absolute()
-    recursive, ext = options.pop("recursive", False), options.pop("ext", None)
-    edits = options.pop("edits", None) or directory
-    files = {key: options.pop(key) for key in _ABOUT_FILES if key in options}
-    settings = parse_settings(options, ext=chosen_extension(inputs, ext), edits=edits, **files)
-    tasks = plan(inputs, directory, recursive=recursive, mask=files.get("mask"))
+    options["edits"] = options.get("edits") or directory
+    tasks, settings = plan_night(inputs, directory, **options)
     for path in (directory, settings.edits or directory):
         path.mkdir(parents=True, exist_ok=True)
-    return Session(sort_night(tasks, settings).units, settings)
+    return Session(sort_night(tasks, settings).sets, settings)
 
 
 def _new_figure() -> "Figure":

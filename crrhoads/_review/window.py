@@ -14,6 +14,8 @@ from .panels import View
 from .session import Session
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.backend_bases import KeyEvent, MouseEvent
     from matplotlib.figure import Figure
 
 KEYS = {
@@ -35,6 +37,7 @@ KEYS = {
 }
 # The radii that cover 1, 9, 21, 69 and 225 pixels.
 _BRUSHES = (0.5, 1.5, 2.5, 4.5, 8.5)
+# The factors by which one key zooms and changes the stretch, and the limit of the stretch.
 _ZOOM, _STRETCH, _MOST_STRETCH = 1.5, 2.0, 256.0
 # How far a click may move, and how far from it an event may be picked. [screen pixels]
 _CLICK, _PICK = 4, 30
@@ -70,6 +73,7 @@ class Window:
         self._do(self._start)
 
     def _bind(self) -> dict[str, Callable[[], str | None]]:
+        """Return what each key does. An action may return a message to show."""
         view = self.view
         actions: dict[str, Callable[[], str | None]] = {
             "right n": partial(self._step, 1),
@@ -105,7 +109,7 @@ class Window:
         return self._edited.events[self._at] if self._edited.events else None
 
     def _do(self, action: Callable[[], str | None]) -> None:
-        """Act, and then show the result, with what the action had to say or why it failed."""
+        """Do an action, and then redraw, showing its message or its error."""
         try:
             self._show(action() or "")
         except Exception as error:  # A window has no caller to raise to, and must stay usable.
@@ -115,13 +119,18 @@ class Window:
         tool = self._tool + f" {2 * _BRUSHES[self._brush]:.0f} wide" * (self._tool != "move")
         state = ["BEFORE" if self.view.before else "after", f"mouse: {tool}"]
         state += ["UNSAVED"] * self.session.unsaved
-        self.view.say(self.session.title, "   ".join(state), self._describe(), message, alarm=alarm)
+        self.view.set_text(
+            self.session.title, "   ".join(state), self._describe(), message, alarm=alarm
+        )
         self.view.draw()
 
     def _describe(self) -> str:
         if (event := self.event) is None:
             return "No hit was found here, and nothing is doubtful."
-        worth, (y, x) = sum(e.doubt > 0 for e in self._edited.events), self._edited.exposure.origin
+        worth, (y, x) = (
+            sum(e.doubt > 0 for e in self._edited.events),
+            self._edited.exposure.image.origin,
+        )
         place = f"{self._at + 1} of {worth} that deserve a look"
         if not event.doubt:
             place = f"{self._at + 1 - worth} of {len(self._edited.events) - worth} plain hits"
@@ -150,7 +159,7 @@ class Window:
         return None
 
     def _judge(self, edit: Callable[[EditedFrame, Array], bool]) -> str | None:
-        """Apply a verdict and stay to show it. One that changes nothing goes on to the next."""
+        """Accept or veto the current event. If that changes nothing, go on to the next one."""
         if self.event is None:
             return None
         # The verdict must not fall on an event that the user has moved away from.
@@ -160,7 +169,7 @@ class Window:
         return "Press it again to go on." if self._edit(edit, self._pixels) else self._step(1)
 
     def _on_axes(self, y: float, x: float) -> Array:
-        return np.array([y, x]) + self._edited.exposure.origin
+        return np.array([y, x]) + self._edited.exposure.image.origin
 
     def _edit(self, edit: Callable[[EditedFrame, Array], bool], pixels: Array) -> bool:
         if changed := edit(self._edited, pixels):
@@ -207,9 +216,9 @@ class Window:
 
         pyplot.close(self.view.figure)
 
-    def _on_key(self, event: Any) -> None:
-        """Act on keys in order, although one may arrive while another's message is being shown."""
-        if event.key not in (*self._actions, "q") or self._pressed is not None:
+    def _on_key(self, event: "KeyEvent") -> None:
+        """Act on keys in order. One can arrive while the window redraws for another."""
+        if event.key is None or event.key not in (*self._actions, "q") or self._pressed is not None:
             return
         self._waiting.append(event.key)
         if len(self._waiting) > 1:
@@ -223,22 +232,22 @@ class Window:
         finally:
             self._waiting.clear()
 
-    def _under(self, event: Any) -> Array:
+    def _under(self, event: "MouseEvent", axes: "Axes | None" = None) -> Array:
         """Return the point of the frame under the mouse, even if that has left the axes."""
-        x, y = self.view.main.transData.inverted().transform((event.x, event.y))
+        x, y = (axes or self.view.main).transData.inverted().transform((event.x, event.y))
         return self.view.in_frame(y, x)
 
-    def _on_press(self, event: Any) -> None:
+    def _on_press(self, event: "MouseEvent") -> None:
         if self._waiting:
             return
         if event.inaxes is self.view.overview:
-            centre = self.view.in_frame(event.ydata, event.xdata)
+            centre = self._under(event, self.view.overview)
             self._do(partial(self.view.look, centre, self.view.height))
         elif event.inaxes is self.view.main:
             self._pressed, self._path = np.array([event.y, event.x]), [self._under(event)]
             self._brushing = self._tool != "move" and event.button == 1
 
-    def _on_motion(self, event: Any) -> None:
+    def _on_motion(self, event: "MouseEvent") -> None:
         if self._pressed is None:
             return
         view = self.view
@@ -252,7 +261,7 @@ class Window:
             view.look(view.centre + self._path[0] - self._under(event), view.height)
             view.draw()
 
-    def _on_release(self, event: Any) -> None:
+    def _on_release(self, event: "MouseEvent") -> None:
         if self._pressed is None:
             return
         self._on_motion(event)
@@ -275,12 +284,12 @@ class Window:
         if min(distances, default=np.inf) < _PICK * self.view.scale:
             self._select(int(np.argmin(distances)))
 
-    def _on_resize(self, _: Any) -> None:
+    def _on_resize(self, _: object) -> None:
         # The text stays, since a window is resized as it opens, before any message is read.
         self.view.zoom(1)
         self.view.draw()
 
-    def _on_scroll(self, event: Any) -> None:
+    def _on_scroll(self, event: "MouseEvent") -> None:
         if event.inaxes is self.view.main and self._pressed is None and not self._waiting:
             factor = _ZOOM if event.step > 0 else 1 / _ZOOM
             self._do(partial(self.view.zoom, factor, self._under(event)))

@@ -30,12 +30,18 @@ def add_stamp(image: Array, stamp: Array, y: int, x: int) -> None:
 
 
 def _binned(fine: Array) -> Array:
+    """Sum a finely drawn square stamp into whole pixels."""
     side = len(fine) // _FINE
     return fine.reshape(side, _FINE, side, _FINE).sum((1, 3))
 
 
 def star(fwhm: float, wings: float, elongation: float, dy: float, dx: float, radius: int) -> Array:
-    """Return a star whose true peak is 1, offset from the middle pixel and longest along x."""
+    """
+    Return a stamp of a Moffat star whose peak is 1 before the pixels blur it.
+
+    ``wings`` is one over Moffat's beta. The star is ``dy`` and ``dx`` from the middle pixel, and
+    longest along x. The stamp reaches ``radius`` pixels each way.
+    """
     steps = (np.arange(_FINE * (2 * radius + 1)) - _FINE * radius - _FINE // 2) / _FINE
     r2 = ((steps[:, None] - dy) ** 2 + ((steps - dx) / elongation) ** 2) * 4 / fwhm**2
     return _binned((1 + (2**wings - 1) * r2) ** (-1 / wings)) / _FINE**2
@@ -57,9 +63,8 @@ def track(rng: np.random.Generator, length: float, diffusion: float, curl: float
     reach = int(abs(path).max() + 3 * diffusion) + 1.5
     edges = np.linspace(-reach, reach, round(2 * reach) * _FINE + 1)
     # Ionisation along a track comes in lumps.
-    fine = np.histogram2d(path.imag, path.real, [edges] * 2, weights=rng.lognormal(0, 0.7, points))[
-        0
-    ]
+    lumps = rng.lognormal(0, 0.7, points)
+    fine = np.histogram2d(path.imag, path.real, [edges] * 2, weights=lumps)[0]
     stamp = _binned(ndimage.gaussian_filter(fine, diffusion * _FINE, mode="constant", truncate=3))
     return stamp / stamp.sum()
 
@@ -103,7 +108,11 @@ def _lines(
 def spectrum(
     rng: np.random.Generator, sky: Array, fwhm: float, slit: float | None
 ) -> tuple[Array, Array]:
-    """Return the sky and the stars seen through the slits, and how well each pixel is lit."""
+    """
+    Return a spectrum that is dispersed along the rows, and how fully each pixel is lit (0 to 1).
+
+    ``sky`` is the continuum, as an image. ``slit`` is as in `~crrhoads.simulate`.
+    """
     (height, width), sigma = sky.shape, np.sqrt(fwhm**2 + PIXEL) * gaussian_fwhm_to_sigma
     y, x = np.indices(sky.shape) - np.array(sky.shape)[:, None, None] / 2
     place = y - _CLIMB * x * (1 + x / width)

@@ -10,13 +10,24 @@ from astropy.table import Table
 from .. import _checks as checks
 from . import scenery
 
+# The simulated camera, which is a typical CCD. [electron]
 READNOISE = 5.0
 FULL_WELL = 120_000.0
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """The result of `simulate`. All values are in electrons."""
+    """
+    The result of `simulate`. All values are in electrons.
+
+    Examples
+    --------
+    >>> import crrhoads
+    >>> exposure = crrhoads.simulate((200, 200))
+    >>> residual = (exposure.ccd.data - exposure.truth - exposure.hits) / exposure.noise
+    >>> print(f"{residual.std():.1f}")
+    1.0
+    """
 
     #: The exposure, with noise and hits.
     ccd: CCDData
@@ -90,15 +101,18 @@ def simulate(
     rng = np.random.default_rng(seed)
     shape = checks.count("shape", shape[0]), checks.count("shape", shape[1])
     fwhm, wings = checks.number("fwhm", fwhm), 1 / beta if beta else scenery.NO_WINGS / 10
+    stars = checks.number("stars", stars, or_zero=True)
+    hits = checks.number("hits", hits, or_zero=True)
     truth, charge = np.zeros(shape) + sky, np.zeros(shape)
     places = rng.uniform(0, np.array(shape) - 1, (round(stars * truth.size / 1e6), 2))
     if checks.choice("kind", kind, ("image", "spectrum")) == "image" and slit is not None:
         raise ValueError("slit needs kind='spectrum'.")
     if kind == "spectrum":
-        slit = None if slit is None else checks.number("slit", slit, above=-1e-300)
+        slit = None if slit is None else checks.number("slit", slit, or_zero=True)
         # With a stream of its own, the spectrum does not depend on the number of emission lines.
         truth, lit = scenery.spectrum(rng.spawn(1)[0], truth, fwhm, slit)
         places = places[lit[tuple(places.round().astype(int).T)] > 0.9]
+    # Squaring the random number makes faint stars the most common.
     heights = peaks[0] * (peaks[1] / peaks[0]) ** (rng.random(len(places)) ** 2)
     for (y, x), height in zip(places, heights, strict=True):
         radius = int(fwhm * elongation * (3 + height**0.2))

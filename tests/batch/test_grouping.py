@@ -15,9 +15,8 @@ import crrhoads
 from crrhoads import clean_files
 from crrhoads._batch import night, summary
 from crrhoads._batch.grouping import sort_night
-from crrhoads._batch.inputs import plan
+from crrhoads._batch.inputs import plan_night
 from crrhoads._cli import main
-from crrhoads._fits.settings import parse_settings
 from crrhoads._review.start import open_session
 from tests.fits.files import HITS, image, primary, sky, tangent
 
@@ -37,7 +36,7 @@ def write(folder, *files):
 
 
 def sorted_out(inputs, folder, **options):
-    return sort_night(plan(inputs, folder / "out"), parse_settings({}, joint=True, **options))
+    return sort_night(*plan_night(inputs, folder / "out", joint=True, **options))
 
 
 def groups(folder, **options):
@@ -109,17 +108,17 @@ def test_extensions_are_repeats_or_else_detectors(tmp_path, cards, key, repeats)
     write(tmp_path, hdus(0), hdus(1))
     detectors = [[(0, 1), (1, 1)], [(0, 2), (1, 2)]]
     assert groups(tmp_path) == ([sorted(detectors[0] + detectors[1])] if repeats else detectors)
-    assert len(sorted_out(tmp_path, tmp_path).units) == 1
+    assert len(sorted_out(tmp_path, tmp_path).sets) == 1
 
 
 def test_a_long_series_is_cut_into_runs_whatever_its_order(tmp_path):
     write(tmp_path, *[{}] * 17)
-    units = sorted_out(tmp_path, tmp_path).units
+    units = sorted_out(tmp_path, tmp_path).sets
     assert [(len(unit.tasks), len(unit.neighbours)) for unit in units] == [(9, 3), (8, 4)]
-    assert {len(u.tasks) for u in sorted_out(tmp_path, tmp_path, max_gigabytes=6e-5).units} == {1}
+    assert {len(u.tasks) for u in sorted_out(tmp_path, tmp_path, max_gigabytes=6e-5).sets} == {1}
     backwards = sorted_out(sorted(tmp_path.iterdir(), reverse=True), tmp_path)
-    assert {u.group_digest for u in backwards.units} == {
-        u.group_digest for u in sorted_out(tmp_path, tmp_path).units
+    assert {u.group_digest for u in backwards.sets} == {
+        u.group_digest for u in sorted_out(tmp_path, tmp_path).sets
     }
 
 
@@ -130,7 +129,7 @@ def test_a_series_is_put_in_order_of_time(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::crrhoads.CosmicRayWarning")
 def test_the_runs_of_a_long_series_leave_no_seam(tmp_path, monkeypatch):
-    monkeypatch.setattr("crrhoads._batch.grouping._RUN", 3)
+    monkeypatch.setattr("crrhoads._batch.grouping._LONGEST_RUN", 3)
     shots = [Shot(shift=n, shape=(120, 120)) for n in range(11)]
     frames = [one.ccd.data for one in stack(shots, stars=300, struck=0)]
     (folder := tmp_path / "night").mkdir()
@@ -167,7 +166,7 @@ def test_the_command_says_how_it_grouped_and_cleans_as_the_function_does(repeats
         np.testing.assert_array_equal(fits.getdata(out / f"0{number}.fits"), data)
 
 
-def test_a_group_is_the_unit_of_work(repeats, monkeypatch):
+def test_a_group_goes_to_one_worker(repeats, monkeypatch):
     out, sizes, run_joint = repeats / "out", [], night.run_joint
     monkeypatch.setattr(night, "run_joint", lambda m, *a: sizes.append(len(m)) or run_joint(m, *a))
 

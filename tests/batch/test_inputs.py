@@ -7,6 +7,7 @@ from astropy.io import fits
 
 import crrhoads
 from crrhoads import clean_files
+from crrhoads._api import arguments
 from crrhoads._cli import main
 from tests.fits.files import FLAGGED, HITS, SHAPE, clean, constant, flags, image, primary, sky
 
@@ -42,13 +43,13 @@ def test_each_frame_is_cleaned_as_what_it_is(tmp_path, monkeypatch, capsys):
     write(tmp_path, "bias.fits", IMAGETYP="zero")
     write(tmp_path, "comp.fits", IMAGETYP="comp", DISPAXIS=1)
     write(tmp_path, "star.fits", IMAGETYP="object")
-    kinds, run = [], crrhoads._fits.cleaning.run
+    kinds, run = [], arguments.run
 
     def spy(frame, camera, options, **more):
         kinds.append(options.kind)
         return run(frame, camera, options, **more)
 
-    monkeypatch.setattr(crrhoads._fits.cleaning, "run", spy)
+    monkeypatch.setattr(arguments, "run", spy)
     table = clean_files(tmp_path, tmp_path / "out")
     assert kinds == ["dark", "spectrum", None]
     assert list(table["type"]) == ["bias", "arc", "object"]

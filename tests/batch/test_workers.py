@@ -67,7 +67,7 @@ def test_a_scheduler_that_leaves_its_futures_unanswered(monkeypatch):
         def submit(self, *_):
             return Future()
 
-    monkeypatch.setattr("crrhoads._batch.workers._QUIET", 0)
+    monkeypatch.setattr("crrhoads._batch.workers._POLL_INTERVAL", 0)
     results = dict(run_all(abs, [1, 2], executor=Deserted()))
     assert ["scheduler was lost" in str(results[n]) for n in (0, 1)] == [True, True]
 

@@ -14,7 +14,7 @@ from crrhoads import clean_files
 from crrhoads._fits import disk
 from crrhoads._fits.hdu import BLOCK, CARD, Hdu, checksum_errors, keyword, renew_checksums
 from crrhoads._fits.layout import find_images
-from crrhoads._fits.reading import exposures
+from crrhoads._fits.reading import read_exposure
 from crrhoads._fits.settings import parse_settings
 from tests.fits.files import HITS, clean, flags, image, primary, sky, with_card
 
@@ -166,6 +166,7 @@ SEEDS = [
 ]
 ODD_VALUES = [0, 1, 2, 3, -1, 8, -64, 999, 10**5, 2**31, 10**60, "1E999", 1.5, "T", "''", "'x'", ""]
 LIMIT = 1e6
+SETTINGS = parse_settings()
 
 
 @st.composite
@@ -192,8 +193,8 @@ def test_any_bytes_are_read_or_refused_within_the_limit(tmp_path_factory, raw):
     try:
         contents = disk.read(path, LIMIT)
         for found in find_images(contents.hdus)[0]:
-            frames = [e.request.frame.data for e in exposures(contents, found, parse_settings({}))]
-            assert [frame.ndim for frame in frames] == [2] * found.science.shape[0]
+            frames = [read_exposure(found, n, SETTINGS).request.frame for n in range(found.frames)]
+            assert [frame.data.ndim for frame in frames] == [2] * found.frames
         disk.write(path, contents)
         again = disk.read(path, 2 * LIMIT).hdus
         assert [h.data.tobytes() for h in again] == [h.data.tobytes() for h in contents.hdus]

@@ -39,7 +39,7 @@ def test_format_2(tmp_path):
 
 def test_a_format_1_output_opens_whole():
     contents = disk.read(OUTPUT, 1e6)
-    assert not list(contents.doubts())
+    assert not list(contents.signs_of_damage())
     (mask,) = masks_of(contents.hdus)
     assert (mask["CRFORMAT"], mask["CRRHOADS"], mask["CRFRAMES"]) == (1, "0.1.0", 1)
     row, (old,) = Row.from_mask("frame.fits", mask, "cleaned"), Table.read(OLD / "cleaned" / NAME)
@@ -66,7 +66,7 @@ def test_a_format_2_output_opens_whole_and_is_left_alone(tmp_path):
     (old / "frame.fits.reg").write_text(EDITS)
     written = (old / OUTPUT.name).read_bytes()
     contents = disk.read(old / OUTPUT.name, 1e6)
-    assert not list(contents.doubts())
+    assert not list(contents.signs_of_damage())
     (mask,) = masks_of(contents.hdus)
     assert (mask["CRFORMAT"], mask["CRRHOADS"], mask["CRNADDED"]) == (2, "0.2.0", 3)
     row, (saved,) = Row.from_mask("frame.fits", mask, "cleaned"), Table.read(old / NAME)

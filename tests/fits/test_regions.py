@@ -8,9 +8,7 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
-from crrhoads._batch.grouping import sort_night
-from crrhoads._batch.inputs import plan
-from crrhoads._batch.night import clean_unit
+from crrhoads import clean_files
 from crrhoads._cli import main
 from crrhoads._fits import disk
 from crrhoads._fits.ds9 import RegionFile
@@ -130,13 +128,12 @@ def test_every_line_that_has_no_effect_is_named(tmp_path):
 
 
 def protected(folder, text, files, **options):
-    """Clean some files with protected regions, and return each one's first row."""
+    """Clean some files with protected regions, and return the rows of the summary."""
     for number, hdu in enumerate(files):
         hdu.writeto(folder / f"{number}.fits", overwrite=True)
     (folder / "keep.reg").write_text(text)
-    settings = parse_settings({"sigclip": 9}, protect=folder / "keep.reg", **options)
-    units = sort_night(plan(folder, folder / "out"), settings).units
-    return [rows[0] for unit in units for rows in clean_unit(unit, settings)]
+    out, regions = folder / "out", folder / "keep.reg"
+    return list(clean_files(folder, out, sigclip=9, protect=regions, **options))
 
 
 @pytest.mark.parametrize("joint", [False, True])
@@ -169,20 +166,20 @@ def test_an_excluded_region_cuts_a_hole_and_one_that_cuts_none_is_told_of(tmp_pa
     (row,) = protected(tmp_path, text, [primary(sky())])
     left = HITS & (fits.getdata(tmp_path / "out" / "0.fits", "CRMASK") == 0)
     assert np.argwhere(left).tolist() == [[9, 42]]
-    assert "Line 3 of keep.reg is excluded, and so protects nothing" in row.warnings
+    assert "Line 3 of keep.reg is excluded, and so protects nothing" in row["warnings"]
 
 
 def test_only_a_calibration_frame_may_lack_the_wcs_for_a_protected_region(tmp_path):
     rows = protected(
         tmp_path, "icrs;point(150,20)", [primary(sky()), primary(sky(), IMAGETYP="dark")]
     )
-    assert "needs a celestial WCS" in rows[0].error
-    assert (rows[1].status, rows[1].warnings) == ("cleaned", "")
+    assert "needs a celestial WCS" in rows[0]["error"]
+    assert (rows[1]["status"], rows[1]["warnings"]) == ("cleaned", "")
 
 
 def test_an_output_is_done_only_for_the_same_protected_regions(tmp_path):
     texts = "circle(14,10,2)", "# M 51\ncircle(14,10,2) # color=red", "circle(14,10,3)"
-    statuses = [protected(tmp_path, text, [primary(sky())])[0].status for text in texts]
+    statuses = [protected(tmp_path, text, [primary(sky())])[0]["status"] for text in texts]
     assert statuses == ["cleaned", "already done", "failed"]
 
 
@@ -199,6 +196,6 @@ def test_bad_protected_regions_are_refused_at_the_start(tmp_path, text, told):
     if text is not None:
         (tmp_path / "keep.reg").write_text(text)
     with pytest.raises(ValueError, match=told):
-        parse_settings({}, protect=tmp_path / "keep.reg")
+        parse_settings(protect=tmp_path / "keep.reg")
     with pytest.raises(TypeError, match="path of a DS9"):
-        parse_settings({}, protect=HITS)
+        parse_settings(protect=HITS)

@@ -9,10 +9,9 @@ from matplotlib import pyplot
 from matplotlib.backend_bases import KeyEvent, MouseEvent, ResizeEvent
 
 import crrhoads
+from crrhoads._api.arguments import Request
 from crrhoads._cli import main
 from crrhoads._detect.hits import Doubts
-from crrhoads._fits import cleaning
-from crrhoads._review import session
 from crrhoads._review.panels import SIZE
 from crrhoads._review.start import open_session
 from crrhoads._review.window import Window
@@ -20,6 +19,7 @@ from tests.fits.files import HITS, SIGMA, SKY, constant, image, primary, sky
 
 # A blob that the search is told to have left in, and a hit on a star.
 BLOB, STAR = (55, 60), (25, 85)
+SEARCH = Request.search
 
 
 class User:
@@ -67,9 +67,7 @@ def folder(tmp_path, monkeypatch):
     hdus = fits.HDUList([primary(), science, image(constant(20), "ERR")])
     hdus.writeto(tmp_path / "in.fits")
     doubts = Doubts(*np.array([[BLOB[0] - 2], [BLOB[1] - 3]]), np.array([900.0]), np.array([0.45]))
-    monkeypatch.setattr(
-        session, "search", lambda frame: replace(cleaning.search(frame), doubtful=doubts)
-    )
+    monkeypatch.setattr(Request, "search", lambda self: replace(SEARCH(self), doubtful=doubts))
     return tmp_path
 
 
@@ -80,7 +78,7 @@ def replayed(folder, *more):
 
 
 def test_the_saved_output_is_what_was_seen_and_what_the_edits_give_again(folder, monkeypatch):
-    monkeypatch.setattr(session, "search", cleaning.search)
+    monkeypatch.setattr(Request, "search", SEARCH)
     source, target, user = folder / "in.fits", folder / "out" / "in.fits", User(folder)
     raw = source.read_bytes()
     user.press("f").drag((9, 13)).press("v f p").drag((60, 20), (60, 30), (63, 30))
@@ -112,7 +110,7 @@ def test_the_doubtful_come_first_and_a_verdict_shows_at_once(folder):
 def test_a_verdict_never_falls_on_an_event_out_of_sight(folder):
     user = User(folder).press("right + + +")
     for _ in range(3):
-        centre = user.view.centre + user.edited.exposure.origin
+        centre = user.view.centre + user.edited.exposure.image.origin
         user.drag(centre, centre - [5, 0])
     assert user.view.centre[0] == pytest.approx(STAR[0] - 2 + 15, abs=0.5)
     assert "UNSAVED" not in user.press("v").text
