@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 from astropy.io import fits
 
 from ._api.reporting import VERSION
@@ -141,6 +142,14 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
             client.close(timeout=_CONNECTION_TIMEOUT)
 
 
+def _read_star(path: Path) -> np.ndarray:
+    """Return the image that ``--psfk`` names."""
+    try:
+        return fits.getdata(path)
+    except (OSError, IndexError) as error:
+        raise ValueError(f"psfk must be a FITS image, and {path} is not: {error}") from None
+
+
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"warning: {summary.in_flags(str(message))}", file=sys.stderr)
 
@@ -158,7 +167,7 @@ def _clean(arguments: dict[str, Any]) -> int:
     for line in summary.about_the_night(table):
         print(line, file=sys.stderr)
     failed = int(sum(table["status"] == "failed"))
-    saved = Path(arguments["output_dir"]) / summary.NAME
+    saved = Path(arguments["output_dir"]).expanduser() / summary.NAME
     done = len(set(table["file"])) - failed
     print(f"{done} done, {failed} failed." + f" The summary is in {saved}" * saved.exists())
     return int(failed > 0)
@@ -187,7 +196,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = {"clean": _clean, "review": _review, "defects": _defects, "demo": _demo}
     try:
         if "psfk" in arguments:
-            arguments["psfk"] = fits.getdata(arguments["psfk"])
+            arguments["psfk"] = _read_star(arguments["psfk"])
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             return commands[arguments.pop("command")](arguments)

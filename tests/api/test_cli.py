@@ -11,6 +11,7 @@ from matplotlib.image import imread
 import crrhoads
 from crrhoads import _plots as plots
 from crrhoads._cli import main
+from crrhoads._simulate import scenery
 
 
 @pytest.fixture
@@ -73,3 +74,14 @@ def test_importing_needs_no_extra():
     code = "import sys; sys.modules.update(matplotlib=None, distributed=None)"
     code += "; import crrhoads._cli"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_star_is_read_from_a_file_and_one_with_no_image_is_named(frame, tmp_path, capsys):
+    path, out = tmp_path / "star.fits", tmp_path / "out"
+    arguments = ["clean", str(frame), "--output-dir", str(out), "--psfk", str(path)]
+    fits.PrimaryHDU().writeto(path)
+    assert main(arguments) == 2
+    assert "--psfk must be a FITS image" in capsys.readouterr().err
+    fits.writeto(path, scenery.star(3, 0.3, 1, 0, 0, 15), overwrite=True)
+    assert main(arguments) == 0
+    assert fits.getval(out / frame.name, "CRFWHMBY") == "given"
