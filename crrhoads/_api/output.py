@@ -83,7 +83,9 @@ def _as_ccddata(
         if ccd.uncertainty.unit not in (None, ccd.unit**power):
             uncertainty *= ccd.uncertainty.unit.to(ccd.unit**power)
     if errors is not None:
-        uncertainty[outcome.y, outcome.x] = errors**power
+        # A frame with no noise gives its fills no error, and they must not get an infinite weight.
+        known = errors > 0
+        uncertainty[outcome.y[known], outcome.x[known]] = errors[known] ** power
     if request.frame.mask is not None:
         mask |= request.frame.mask
     if factor != 1:

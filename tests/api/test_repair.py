@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import scenes
-from astropy.nddata import CCDData, VarianceUncertainty
+from astropy.nddata import CCDData, InverseVariance, VarianceUncertainty
 from helpers import SIGMA, SKY, allow_sharp, blank, known_fault
 from scipy import ndimage, stats
 
@@ -62,3 +62,9 @@ def test_a_wide_patch_of_nebula_is_filled_with_honest_errors(side):
     pulls = ((repaired.data - made.truth) / repaired.uncertainty.array)[chosen]
     assert 0.5 < stats.median_abs_deviation(pulls, scale="normal") < 1.3
     assert np.mean(abs(pulls) > 4) < 0.04
+
+
+def test_a_fill_in_a_frame_with_no_noise_gets_no_infinite_weight():
+    ones = np.ones((50, 50))
+    ccd = CCDData(ones, InverseVariance(ones), unit="adu")
+    np.testing.assert_array_equal(crrhoads.repair(ccd, np.eye(50)).uncertainty.array, ones)
