@@ -4,7 +4,7 @@ import hashlib
 import math
 import os
 from dataclasses import dataclass, field, replace
-from numbers import Real
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,7 +14,7 @@ from astropy import units as u
 from .. import _checks as checks
 from .. import _plots as plots
 from .._api.arguments import parse_options
-from .._api.camera import parse_camera
+from .._api.camera import parse_camera, plain_gain
 from .._api.reporting import VERSION
 from .._arrays import Array
 from .._detect.options import Options
@@ -186,12 +186,20 @@ def _read_protected(protect: object) -> RegionFile:
 
 def _comparable(level: Any) -> float | u.Quantity | None:
     """Return a gain or a level in a form whose text is the same for equal values, as 2 and 2.0."""
+    level = plain_gain(level)
     return float(level) if isinstance(level, Real) else level
 
 
 def _extensions(ext: Any) -> tuple[str, ...]:
     """Return ``ext`` as sorted texts, such as ``("1", "SCI,2")``."""
-    if isinstance(ext, tuple) and [type(part) for part in ext] == [str, int]:
-        ext = "{},{}".format(*ext)
-    choices = [] if ext is None else [ext] if np.isscalar(ext) else ext
-    return tuple(sorted(str(choice).upper() for choice in choices))
+
+    def is_pair(choice: object) -> bool:
+        """Tell whether this is a name and a version, as astropy takes them."""
+        match choice:
+            case tuple((str(), Integral())):
+                return True
+        return False
+
+    choices = [] if ext is None else [ext] if np.isscalar(ext) or is_pair(ext) else ext
+    texts = ("{},{}".format(*choice) if is_pair(choice) else str(choice) for choice in choices)
+    return tuple(sorted(text.upper() for text in texts))

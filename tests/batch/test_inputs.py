@@ -3,6 +3,7 @@
 import ccdproc
 import numpy as np
 import pytest
+from astropy import units as u
 from astropy.io import fits
 
 import crrhoads
@@ -158,3 +159,20 @@ def test_much_overscan_is_no_cause_to_warn(tmp_path):
     frame = np.hstack([sky(), overscan, constant(0)])
     assert "searched" not in clean(tmp_path, [primary(frame[:, :224], DATASEC="[1:112,1:96]")]).said
     assert "searched" not in clean(tmp_path, [primary(frame, DATASEC="[1:224,1:96]")]).said
+
+
+@pytest.mark.parametrize(
+    ("ext", "cleaned"),
+    [(("SCI", np.int64(2)), [3]), ([("SCI", 1), ("SCI", 2)], [1, 3]), (["SCI", 2], [1, 2, 3])],
+)
+def test_a_tuple_is_a_name_and_a_version(tmp_path, ext, cleaned):
+    hdus = [primary(), image(sky(), "SCI", 1), image(sky(1), "ERR", 1), image(sky(2), "SCI", 2)]
+    assert clean(tmp_path, hdus, ext=ext).images == cleaned
+
+
+def test_equal_gains_are_one_setting(tmp_path):
+    write(tmp_path, "a.fits")
+    gain = 2 * u.electron / u.adu
+    gains = ccdproc.Keyword("GAIN", value=gain), gain
+    statuses = [clean_files(tmp_path, tmp_path / "out", gain=one)["status"][0] for one in gains]
+    assert statuses == ["cleaned", "already done"]
