@@ -1,6 +1,7 @@
 """``crrhoads defects``: a map of each detector's defects, from a night's files."""
 
 import io
+import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -53,7 +54,9 @@ def save_defects(
     settings, output = parse_settings(ext=ext, max_gigabytes=max_gigabytes), output.expanduser()
     _check_output(output, overwrite)
     found = list_inputs(inputs, output, recursive, [])
-    tasks = [Task(path, output, printable(str(path))) for path in dict(found)]
+    # A file that was counted twice would make its hits look like defects.
+    paths = {os.path.realpath(path): path for path, _ in found}.values()
+    tasks = [Task(path, output, printable(str(path))) for path in paths]
     maps, report = {}, []
     for detector, by_type in sorted(_by_detector(tasks, settings).items()):
         # A hot pixel does not show in a bias, nor a cold one in a dark, so each type is mapped.

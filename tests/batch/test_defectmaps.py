@@ -72,3 +72,10 @@ def test_too_few_exposures_and_mixed_shapes_are_refused(tmp_path, capsys):
     assert defects(tmp_path) == 2
     assert "b.fits and (96, 112) in" in capsys.readouterr().err
     assert not (tmp_path / "map.fits").exists()
+
+
+def test_a_link_is_no_second_exposure(tmp_path, capsys):
+    fits.writeto(tmp_path / "a.fits", frame(0))
+    (tmp_path / "latest.fits").symlink_to("a.fits")
+    assert defects(tmp_path) == 2
+    assert "two or more exposures" in capsys.readouterr().err
