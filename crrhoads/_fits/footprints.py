@@ -1,5 +1,6 @@
 """The pixels that DS9 regions cover in a file's images."""
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -126,12 +127,16 @@ def place_protected(
     placed = place(regions, contents, images, required=on_sky)
     # In edits a minus sign means "leave this alone". Here it means the opposite, so a user is told
     # of an excluded region that cuts no hole.
+    included = defaultdict(list)
+    for (order, number), index in placed.pixels.items():
+        if not regions.shapes[order].excluded:
+            included[number].append(index)
     cut_nothing = [
         regions.shapes[order].line
         for (order, number), index in placed.pixels.items()
         if regions.shapes[order].excluded
         and len(index)
-        and not np.isin(index, placed.indices(number, 0)[0]).any()
+        and not any(np.isin(index, other).any() for other in included[number])
     ]
     if cut_nothing:
         placed.notes.append(_remark(regions, cut_nothing, "is excluded, and so protects nothing"))

@@ -199,3 +199,16 @@ def test_bad_protected_regions_are_refused_at_the_start(tmp_path, text, told):
         parse_settings(protect=tmp_path / "keep.reg")
     with pytest.raises(TypeError, match="path of a DS9"):
         parse_settings(protect=HITS)
+
+
+def test_a_hole_in_a_later_frame_of_a_cube_is_not_said_to_cut_nothing(tmp_path):
+    text = "image\nbox(30,10,50,9) # tag={HDU 0 frame 1}\n-circle(14,10,2) # tag={HDU 0 frame 1}"
+    (row,) = protected(tmp_path, text, [primary(np.array([sky(), sky(1)]))])
+    left = HITS & (fits.getdata(tmp_path / "out" / "0.fits", "CRMASK") == 0)
+    assert (np.argwhere(left).tolist(), row["warnings"]) == ([[1, 9, 42]], "")
+
+
+def test_no_detector_of_a_science_frame_goes_unprotected(tmp_path):
+    hdus = fits.HDUList([primary(), image(sky(), "SCI", 1, SKY), image(sky(1), "SCI", 2)])
+    (row,) = protected(tmp_path, "icrs;point(150,20)", [hdus])
+    assert "needs a celestial WCS" in row["error"]
