@@ -5,6 +5,7 @@ from numbers import Real
 
 import numpy as np
 from astropy import units as u
+from astropy.nddata import CCDData
 
 from ._arrays import Array
 
@@ -61,7 +62,11 @@ def choice(name: str, value: object, choices: Collection[str]) -> str:
 def image(name: str, value: object, shape: tuple[int, ...] | None = None) -> Array:
     """Return a plain two-dimensional array of real numbers, without copying it."""
     if not isinstance(value, np.ndarray) or value.ndim == 0:
-        raise TypeError(f"{name} must be a 2-D numpy array or CCDData, not {type(value).__name__}.")
+        # An argument that may be a CCDData has been unwrapped by now.
+        given = type(value).__name__
+        if isinstance(value, CCDData):
+            raise TypeError(f"{name} must be a 2-D numpy array, not {given}; pass its data.")
+        raise TypeError(f"{name} must be a 2-D numpy array or CCDData, not {given}.")
     array = np.asarray(getattr(value, "unmasked", value))
     if array.dtype.kind not in "fiu":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}; use astype(float).")

@@ -99,8 +99,12 @@ def simulate(
     ((200, 300), 30)
     """
     rng = np.random.default_rng(seed)
+    if np.shape(shape) != (2,):
+        raise ValueError(f"shape must be (rows, columns), not {shape!r}.")
     shape = checks.count("shape", shape[0]), checks.count("shape", shape[1])
-    fwhm, wings = checks.number("fwhm", fwhm), 1 / beta if beta else scenery.NO_WINGS / 10
+    fwhm, elongation = checks.number("fwhm", fwhm), checks.number("elongation", elongation)
+    wings = 1 / checks.number("beta", beta) if beta else scenery.NO_WINGS / 10
+    peaks = checks.number("peaks", peaks[0]), checks.number("peaks", peaks[1])
     stars = checks.number("stars", stars, or_zero=True)
     hits = checks.number("hits", hits, or_zero=True)
     truth, charge = np.zeros(shape) + sky, np.zeros(shape)

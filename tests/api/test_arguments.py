@@ -185,3 +185,24 @@ def test_an_implausible_share_warns():
 def test_risky_options_warn(exposure, options, message):
     with pytest.warns(CosmicRayWarning, match=message):
         detect(exposure.ccd, **options)
+
+
+def test_a_ccddata_where_only_an_array_will_do():
+    with pytest.raises(TypeError, match="indat must be a 2-D numpy array, not CCDData; pass its"):
+        crrhoads.detect_cosmics(CCDData(blank(), unit="adu"))
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("shape", 50),
+        ("elongation", 0),
+        ("beta", -1),
+        ("peaks", (0, 9)),
+        ("stars", -1),
+        ("hits", -1),
+    ],
+)
+def test_a_bad_argument_of_simulate_is_named(name, value):
+    with pytest.raises(ValueError, match=name):
+        crrhoads.simulate(**{name: value})
