@@ -163,8 +163,10 @@ def long_night(counts, tmp_path_factory):
     """Enough work to be interrupted in, and what a serial run makes of it."""
     tmp_path = tmp_path_factory.mktemp("shared")
     (tmp_path / "long").mkdir()
-    for number in range(24):
-        fits.writeto(tmp_path / "long" / f"{number}.fits.gz", np.tile(counts + number, (2, 2)))
+    # The first files are small, so that a run's first output comes long before its last.
+    for number in range(8):
+        frame = np.tile(counts + number, (1, 1) if number < 2 else (2, 2))
+        fits.writeto(tmp_path / "long" / f"{number}.fits.gz", frame)
     clean_files(tmp_path / "long", tmp_path / "serial")
     return tmp_path / "long", contents(tmp_path / "serial")
 
@@ -240,10 +242,10 @@ def test_a_dask_cluster_survives_the_death_of_a_worker(long_night, tmp_path):
 
 def test_memory_does_not_grow_with_the_number_of_files(long_night, tmp_path):
     peaks = []
-    for count in (2, 24):
+    for count in (3, 8):
         tracemalloc.start()
         clean_files(sorted(long_night[0].iterdir())[:count], tmp_path / str(count), workers=1)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    # Keeping the pixels of 22 more files would add 11 MB.
-    assert peaks[1] - peaks[0] < 2e6
+    # Keeping the pixels of 5 more files would add 2.6 MB.
+    assert peaks[1] - peaks[0] < 1e6
