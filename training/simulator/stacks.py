@@ -76,6 +76,11 @@ class _Field:
         self.has_transients = dice.has("transients", 0.2 if self.is_spectrum else 0.65)
         self.is_turned = not self.is_spectrum and dice.has("turned", 0.3)
 
+    def nod(self, dice: Dice) -> None:
+        """Move bright traces far along the slit each time, while its ends and the sky lines stay."""
+        self.moving = self._drawn(slitless) * dice.scale(1, 3)
+        self.drift = FINE * np.array([dice.uniform(5, 30), 0])
+
     def _drawn(self, subject: subjects.Subject) -> Array:
         canvas = subjects.Canvas(np.zeros((FINE * _SIDE,) * 2, "f4"), self.area, self.brightest)
         subject(self.dice, canvas)
@@ -116,6 +121,11 @@ def simulate_stack(seed: int, counts: Sequence[int], without: Collection[str] = 
     noise, shape = np.sqrt(sky + readnoise**2), (_SIDE - 2 * _RIM,) * 2
     top = dice.scale(1.5, 20) if dice.has("saturated", 0.1) else dice.scale(0.04, 0.7)
     field, transposed = _Field(dice, top * full / noise), dice.chance(0.5)
+    rarer = Dice([seed, *b"rarer"], without)
+    if field.is_spectrum and rarer.has("nodded", 0.3):
+        field.nod(rarer)
+    # With too little voltage across a thick sensor, every exposure's tracks are wide.
+    spread = rarer.uniform(0.5, 0.9) * rarer.has("wide worms", 0.12 if field.is_spectrum else 0.04)
     dithered = dice.chance(0.2 if field.is_spectrum else 0.7)
     reach = _DITHER if dithered else dice.scale(0.01, 0.3) * dice.chance(0.5)
     field.is_turned &= dithered
@@ -143,6 +153,10 @@ def simulate_stack(seed: int, counts: Sequence[int], without: Collection[str] = 
         if aged:
             places = dice.uniform(0, 1, (int(light.size * dice.scale(3e-3, 0.02)), 2)) * shape
             charge += hits.tracks(dice, hits.haloed(dice), places, shape)
+        if spread:
+            places = rarer.uniform(0, 1, (int(rarer.scale(3, 30)), 2)) * shape
+            worms = hits.tracks(rarer, hits.thick(rarer), places, shape) * rarer.scale(0.7, 3)
+            charge += ndimage.gaussian_filter(worms, spread)
         # On shared pixels a warm one recurs as light does. Otherwise it is as good as a hit.
         planes = np.array([light - dithered * heat, unhit - dithered * heat, unhit + charge])
         same_detector = Dice([seed, *b"detector"], ("banding", "noisy strip", "warm columns"))
