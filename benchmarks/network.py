@@ -79,7 +79,7 @@ def unseen_subjects() -> Iterator[Row]:
                 simulate(FIRST_SEED + number, (*HELD_BACK, *others), [name])
                 for number in range(EACH)
             ]
-            with mock.patch("crrhoads._detect.run.audited", lambda found: found):
+            with mock.patch("crrhoads._detect.pipeline.audited", lambda found: found):
                 wrecked = columns(frames)[1] >= WRECKED
             _, lost, alarmed = columns(frames)
             yield {

@@ -17,9 +17,9 @@ from ._batch import summary
 from ._batch.defectmaps import save_defects
 from ._batch.night import clean_files
 from ._demo import demo
+from ._detect.fills import CLEANTYPES
 from ._detect.options import KINDS
-from ._detect.repair import CLEANTYPES
-from ._detect.run import METHODS
+from ._detect.pipeline import METHODS
 from ._review.start import run_review
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"

@@ -4,14 +4,16 @@ import numpy as np
 import pytest
 
 import crrhoads
-from crrhoads._detect.hits import Doubts
+from crrhoads._detect.results import DoubtfulEvents
 from crrhoads._plots import shrunk
 from tests.fits.files import sky
 
 
 def test_the_likeliest_misses_are_shown_first():
     found = crrhoads.detect(sky(), psffwhm=3)
-    doubts = Doubts(np.array([0, 50]), np.array([70, 111]), np.ones(2), np.array([0.1, 0.4]))
+    doubts = DoubtfulEvents(
+        np.array([0, 50]), np.array([70, 111]), np.ones(2), np.array([0.1, 0.4])
+    )
     found = replace(found, _outcome=replace(found._outcome, doubtful=doubts))
     panels = crrhoads.plot_detection(found).subfigs[1].subfigs
     (misses,) = (panel for panel in panels if panel.get_suptitle() == "Likeliest misses")

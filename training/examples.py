@@ -7,9 +7,9 @@ import numpy as np
 from scipy import ndimage
 
 from crrhoads._arrays import Array
-from crrhoads._detect.learned.context import SHARP, Hints, take_census
+from crrhoads._detect.learned.candidates import sharp_pixels
 from crrhoads._detect.learned.features import REACH
-from crrhoads._detect.learned.nomination import sharp_pixels
+from crrhoads._detect.learned.peaks import SHARP, Hints, sample_peaks
 from crrhoads._measure.exposure import measure_residual
 from crrhoads._measure.frame import Camera, Frame
 
@@ -96,7 +96,7 @@ def make_example(seed: int, without: Collection[str] = ()) -> Example | None:
     pixels, poisson = residual.read(np.s_[0:height, 0:width], REACH), residual.poisson
     sharp = sharp_pixels(pixels, REACH, SHARP, poisson)
     y, x = np.divmod(sharp.places, pixels.value.shape[1])
-    census = take_census(residual)
+    sample = sample_peaks(residual)
 
     # The filter is wider than in use, so the network meets all that it will be asked about.
     passed = sharp.nominated(SHARP + 0.2, max(made.fwhm * dice.scale(1, 2), 3), poisson)
@@ -131,9 +131,9 @@ def make_example(seed: int, without: Collection[str] = ()) -> Example | None:
         poisson=poisson,
         places=np.array([y, x], np.int16) + REACH,
         truth=truth.clip(-6e4, 6e4).astype(np.float16),
-        features=census.features.astype(np.float16),
-        present=census.present,
-        facts=np.array([*census.facts, *_hints(dice, made, gain_known).as_numbers()], np.float32),
+        features=sample.features.astype(np.float16),
+        present=sample.present,
+        facts=np.array([*sample.facts, *_hints(dice, made, gain_known).as_numbers()], np.float32),
         guesses=np.array(
             [made.kind == "spectrum", np.log(made.fwhm / 3) if shown else np.nan], "f4"
         ),

@@ -13,10 +13,10 @@ from torch.nn import functional
 
 from crrhoads._arrays import Array
 from crrhoads._detect.options import Options
-from crrhoads._joint.comparison import MARGIN, Compared, compare, layer_shapes, weigh
+from crrhoads._joint.cleaned import read_cleaned
+from crrhoads._joint.comparison import MARGIN, ComparedPixels, compare, layer_shapes, weigh
 from crrhoads._joint.predict import predict
-from crrhoads._joint.run import Member, Series
-from crrhoads._joint.view import read_cleaned
+from crrhoads._joint.series import JointInput, Series
 from crrhoads._measure.frame import Camera, Frame
 
 from .model import TorchNetwork, initial_weights
@@ -31,15 +31,15 @@ STACKS, STEPS, _RATE = 4000, 24_000, 2.5e-3
 _COUNTS = 2, 2, 3, 4
 # A batch is this many runs of this many pixels, which are stored an event at a time.
 _RUNS, _RUN = 8, 256
-# The columns of the truth. The light and its sigma are in the units of a `Verdict`.
-HIT, LIGHT, SIGMA, PRICE, WEIGHT = range(5)
 # To flag light that no hit touches costs this many times as much as to miss a hit.
 _HARM = 3
 # This share is kept of the events on blank sky that the single frame has judged surely and well.
 _EASY = 0.2
 # Of larger examples, events are kept until they come to this many pixels.
 _MOST_PIXELS = 1500
-Lesson = tuple[Compared, Array]
+# Some pixels and their truth, in the columns: hit, light, sigma, price of a mistake, and weight.
+# The light and its sigma are in the units of a `JointOutput`.
+Lesson = tuple[ComparedPixels, Array]
 
 
 def _lesson(dice: Dice, series: Series, number: int, shot: Shot) -> Lesson | None:
@@ -49,7 +49,7 @@ def _lesson(dice: Dice, series: Series, number: int, shot: Shot) -> Lesson | Non
     if len(alone.planes) > 1 or not references:
         return None
     first, (height, width) = alone.planes[0], shot.data.shape
-    residual, window = first.search.exposure.residual, np.s_[0:height, 0:width]
+    residual, window = first.model.exposure.residual, np.s_[0:height, 0:width]
     own = read_cleaned(first, window, MARGIN)
     others = predict(own, references, window, MARGIN)
     seen = compare(first, alone.outcome.sigclip, own, others, window)
@@ -82,7 +82,7 @@ def _lesson(dice: Dice, series: Series, number: int, shot: Shot) -> Lesson | Non
     return _reordered(seen, order), truth[order]
 
 
-def _reordered(seen: Compared, order: Array) -> Compared:
+def _reordered(seen: ComparedPixels, order: Array) -> ComparedPixels:
     """Return whole events in a new order, packed to save memory."""
     place = np.zeros(len(seen), np.intp)
     place[order] = np.arange(len(order))
@@ -98,13 +98,13 @@ def make_lessons(seed: int) -> list[Lesson]:
     camera = Camera(gain=1.0) if dice.chance(0.6) else Camera()
     # A PSF that is given too wide makes the single frames erase stars, which then recur.
     options = Options(psffwhm=stack.fwhm * dice.scale(1, 3) if dice.chance(0.15) else None)
-    series = Series([Member(Frame(one.data, one.mask), camera) for one in stack.shots], options)
+    series = Series([JointInput(Frame(one.data, one.mask), camera) for one in stack.shots], options)
     with np.errstate(all="ignore"):
         lessons = [_lesson(dice, series, *shot) for shot in enumerate(stack.shots)]
     return [one for one in lessons if one and np.isfinite(one[0].inputs).all()]
 
 
-def draw_batch(rng: np.random.Generator, seen: Compared, truth: Array) -> Lesson:
+def draw_batch(rng: np.random.Generator, seen: ComparedPixels, truth: Array) -> Lesson:
     """Return some runs of pixels. Those at the end of a run lose their neighbours beyond it."""
     rows = (rng.integers(len(seen) - _RUN, size=(_RUNS, 1)) + np.arange(_RUN)).ravel()
     some = seen[rows]
@@ -112,12 +112,12 @@ def draw_batch(rng: np.random.Generator, seen: Compared, truth: Array) -> Lesson
     return replace(some, neighbours=some.neighbours * ((place >= 0) & (place < _RUN))), truth[rows]
 
 
-def loss_of(network: TorchNetwork, seen: Compared, truth: Array) -> torch.Tensor:
+def loss_of(network: TorchNetwork, seen: ComparedPixels, truth: Array) -> torch.Tensor:
     """Return the mean loss, which has the terms that the single frames' network is trained on."""
     network.refresh()
     said, (hit, light, sigma, price, weight) = weigh(network, seen), torch.from_numpy(truth).T
     wrong = functional.binary_cross_entropy_with_logits(said.odds, hit, reduction="none")
-    miss, log_error = abs(said.light - light), said.log_error.clamp(-4, 8)
+    miss, log_error = abs(said.light - light), torch.clamp(said.log_error, -4, 8)
     fill = torch.log1p(miss / (1.5 * sigma))
     error = (miss.detach() * torch.exp(-log_error)).clamp(max=30) + log_error
     noise = abs(said.log_noise - torch.log(sigma))
@@ -140,7 +140,7 @@ def train(stacks: int = STACKS, steps: int = STEPS, scratch: Path | None = None)
     rng = np.random.default_rng(0)
     lessons = [one for seed in range(stacks) for one in _stored_lessons(seed, scratch)]
     parts, truths = zip(*lessons, strict=True)
-    seen, truth = Compared.join(parts), np.concatenate(truths)
+    seen, truth = ComparedPixels.join(parts), np.concatenate(truths)
     network, losses = TorchNetwork(initial_weights(rng, layer_shapes())), []
     optimisers = make_optimisers(network)
     for step in range(steps):

@@ -6,7 +6,7 @@ from torch.nn import functional
 
 from crrhoads._arrays import Array
 from crrhoads._detect.learned.features import Features, Sites
-from crrhoads._detect.learned.network import ROUNDS, Answer, Network
+from crrhoads._detect.learned.network import ROUNDS, Network, RoundOutput
 from crrhoads._detect.learned.rounds import Rounds, Tile
 
 from .batches import TrainingBatch
@@ -27,6 +27,7 @@ class TorchNetwork(Network):
     """The same layers with gradients. In bfloat16 the matrix products are several times quicker."""
 
     xp, chunk = torch, 10**6
+    weights: dict[str, torch.Tensor]
 
     def __init__(self, weights: dict[str, Array], dtype: torch.dtype = torch.bfloat16):
         tensors = {
@@ -47,7 +48,7 @@ class TorchNetwork(Network):
 
     def answer(
         self, number: int, seen: Features, carried: list[torch.Tensor], context: torch.Tensor
-    ) -> Answer:
+    ) -> RoundOutput:
         """Run one round on a whole number of blocks, since torch compiles for each new shape."""
         count = len(seen.light)
         spare = -count % _BLOCK
@@ -55,7 +56,9 @@ class TorchNetwork(Network):
         rows = np.minimum(np.arange(count + spare), count - 1)
         seen = Features(functional.pad(inputs, (0, 0, 0, spare)), *(p[rows] for p in seen[1:]))
         context, *carried = (functional.pad(part, (0, 0, 0, spare)) for part in (context, *carried))
-        return Answer(*(part[:count] for part in super().answer(number, seen, carried, context)))
+        return RoundOutput(
+            *(part[:count] for part in super().answer(number, seen, carried, context))
+        )
 
     def relu(self, values: torch.Tensor) -> torch.Tensor:
         """Return the positive part."""
@@ -104,7 +107,7 @@ def initial_weights(
     return weights
 
 
-def _round_loss(answer: Answer, sites: Sites, truth: Array) -> tuple[torch.Tensor, Array]:
+def _round_loss(answer: RoundOutput, sites: Sites, truth: Array) -> tuple[torch.Tensor, Array]:
     """Return each site's loss, and how badly it was judged for all practical purposes."""
     missing, light = np.isnan(sites.value), truth[:, LIGHT] * PACKING
     # A mistake costs more the more charge is at stake.
@@ -123,7 +126,7 @@ def _round_loss(answer: Answer, sites: Sites, truth: Array) -> tuple[torch.Tenso
     miss = abs(answer.light - scaled)
     # The fill is scored in the pixel's own sigma, and its error by Laplace's likelihood.
     fill = torch.log1p(miss / (1.5 * sigma))
-    log_error = answer.log_error.clamp(-12, 3)
+    log_error = torch.clamp(answer.log_error, -12, 3)
     error = (miss.detach() * torch.exp(-log_error)).clamp(max=30) + log_error
     noise = abs(answer.log_noise - log_noise)
     loss = price * wrong + filled * (1.2 * fill + 0.08 * error) + 0.15 * noise

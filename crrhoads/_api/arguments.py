@@ -15,10 +15,10 @@ from photutils.background import Background2D
 
 from .. import _checks as checks
 from .._arrays import Array
+from .._detect.fills import CLEANTYPES
 from .._detect.options import KINDS, Options
-from .._detect.outcome import Outcome
-from .._detect.repair import CLEANTYPES
-from .._detect.run import METHODS, prepare_planes, run
+from .._detect.pipeline import METHODS, prepare_planes, run
+from .._detect.results import FrameResult
 from .._measure.frame import Camera, Frame
 from .._measure.psf import GivenPsf
 from .camera import Conversion, parse_camera
@@ -54,11 +54,11 @@ class Request:
     # What the user should be told about the input, such as a card that the pixels contradict.
     notes: tuple[str, ...]
 
-    def search(self) -> Outcome:
+    def search(self) -> FrameResult:
         """Find the hits, and give no warning."""
         return run(self.frame, self.camera, self.options)
 
-    def run(self, *, verbose: bool = False) -> Outcome:
+    def run(self, *, verbose: bool = False) -> FrameResult:
         """Find the hits, and warn of any doubt about them."""
         outcome = self.search()
         report(outcome, self.options, verbose=verbose)
@@ -182,11 +182,11 @@ def _typical_level(frame: Frame) -> float:
 
 def _shows_light(frame: Frame, camera: Camera, workers: int) -> bool:
     """Tell whether a frame, measured as if nothing were known of it, has stars or a spectrum."""
-    for search in prepare_planes(frame, camera, Options(workers=workers)):
-        model = search.model
-        widths = model.stars.minor if model.stars else np.zeros(0)
+    for model in prepare_planes(frame, camera, Options(workers=workers)):
+        sources = model.sources
+        widths = sources.stars.minor if sources.stars else np.zeros(0)
         has_stars = np.sum(widths > _SPOT_FWHM) > 1 or np.any(widths > _LONE_HIT_FWHM)
-        if search.possible and (has_stars or model.kind == "spectrum"):
+        if model.possible and (has_stars or sources.kind == "spectrum"):
             return True
     return False
 

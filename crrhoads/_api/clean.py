@@ -8,7 +8,7 @@ from astropy import units as u
 from astropy.nddata import CCDData
 
 from .. import _checks as checks
-from .._detect.repair import fill_pixels
+from .._detect.fills import fill_pixels
 from .arguments import PSFBETA, parse_request
 from .output import as_float, package, repaired
 from .reporting import requested_keywords

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from .. import _checks as checks
 from .. import _plots as plots
 from .._arrays import Array
-from .._detect.outcome import Outcome, planes
-from .._detect.run import search_planes
+from .._detect.pipeline import search_planes
+from .._detect.results import FrameResult, planes
 from .._simulate import scenery
 from .arguments import Request, parse_request
 from .output import as_float
@@ -109,7 +109,7 @@ def completeness(
     count = checks.count("count", count)
     original = request.run()
     if charges is None:
-        threshold = original.sigclip * original.search.exposure.residual.scale * (1 + length)
+        threshold = original.sigclip * original.model.exposure.residual.scale * (1 + length)
         charges = threshold * 2 ** np.linspace(-1, 2, 13)
     values = charges.ravel() if isinstance(charges, u.Quantity) else np.ravel(charges)
     levels = np.sort([checks.number("charges", c, unit=request.unit or u.one) for c in values])
@@ -141,7 +141,7 @@ def completeness(
 
 
 def _trial(
-    request: Request, original: Outcome, charges: Array, length: float, rng: np.random.Generator
+    request: Request, original: FrameResult, charges: Array, length: float, rng: np.random.Generator
 ) -> list[bool]:
     """Add as many of ``charges`` as fit well apart, search again, and tell which are found."""
     frame = request.frame
@@ -165,9 +165,9 @@ def _trial(
         scenery.add_stamp(data, charge * stamp, y, x)
     # The added hits must not change the model of the light, or the noise.
     trial = replace(frame, data=data)
-    searches = [
-        replace(search, exposure=search.exposure.with_frame(trial.part(window)))
-        for search, window in zip(original.searches, planes(len(original.searches)), strict=True)
+    models = [
+        replace(model, exposure=model.exposure.with_frame(trial.part(window)))
+        for model, window in zip(original.models, planes(len(original.models)), strict=True)
     ]
-    outcome = search_planes(trial, searches)
+    outcome = search_planes(trial, models)
     return outcome.mask()[tuple(places.T)].tolist()

@@ -13,7 +13,7 @@ from astropy.table import Table
 from .. import _plots as plots
 from .._arrays import Array
 from .._detect.maps import background_map, noise_map, significance_map
-from .._detect.outcome import Outcome
+from .._detect.results import FrameResult
 from .._plots import Picture
 from .arguments import Request, parse_request
 from .output import repaired
@@ -59,7 +59,7 @@ class Detection:
     #: How many pixels noise alone would get flagged in this frame.
     expected_false_alarms: float
     _request: Request = field(repr=False)
-    _outcome: Outcome = field(repr=False)
+    _outcome: FrameResult = field(repr=False)
 
     @cached_property
     def crmask(self) -> np.ndarray:
@@ -219,14 +219,14 @@ def plot_detection(detection: Detection, figure: "Figure | None" = None) -> "Fig
     return figure
 
 
-def as_detection(request: Request, outcome: Outcome) -> Detection:
+def as_detection(request: Request, outcome: FrameResult) -> Detection:
     """Return the public form of what was found in a frame."""
-    search = outcome.search
+    model = outcome.model
     return Detection(
-        kind=search.model.kind,
+        kind=model.sources.kind,
         fwhm=outcome.fwhm,
-        fwhm_source=search.model.psf.source,
-        alpha=search.kernel(outcome.sigclip).alpha,
+        fwhm_source=model.sources.psf.source,
+        alpha=model.kernel(outcome.sigclip).alpha,
         sigclip=outcome.sigclip,
         iterations=outcome.iterations,
         expected_false_alarms=outcome.expected_false_alarms,
@@ -247,6 +247,6 @@ def as_picture(found: Detection, title: str = "", origin: tuple[int, int] = (0, 
         sigclip=found.sigclip,
         events=found.events,
         doubtful=found.doubtful,
-        noise=outcome.search.exposure.residual.sky.typical_noise or 1.0,
+        noise=outcome.model.exposure.residual.sky.typical_noise or 1.0,
         origin=origin,
     )

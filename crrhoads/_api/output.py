@@ -17,9 +17,9 @@ from astropy.nddata import (
 from astropy.utils.masked import Masked
 
 from .._arrays import Array, in_strips
-from .._detect.outcome import Outcome
-from .._detect.repair import replacements
-from .._detect.search import Search
+from .._detect.fills import replacements
+from .._detect.model import FrameModel
+from .._detect.results import FrameResult
 from .._measure.mesh import Window
 from .arguments import Request
 from .reporting import header_cards
@@ -31,7 +31,7 @@ _POWERS = {StdDevUncertainty: 1, VarianceUncertainty: 2, InverseVariance: -2}
 def package(
     ccd: CCDData | np.ndarray,
     request: Request,
-    outcome: Outcome,
+    outcome: FrameResult,
     gain_apply: bool,
     keywords: Mapping[str, object] | None,
 ) -> CCDData | tuple[Array, Array]:
@@ -61,7 +61,7 @@ def package(
     return cleaned, outcome.mask()
 
 
-def repaired(request: Request, outcome: Outcome) -> tuple[Array, Array | None]:
+def repaired(request: Request, outcome: FrameResult) -> tuple[Array, Array | None]:
     """Return a repaired copy of the data, and the error of each replaced pixel if any are."""
     cleaned, errors = as_float(request.frame.data, request.options.workers), None
     if request.options.cleantype != "none":
@@ -70,7 +70,7 @@ def repaired(request: Request, outcome: Outcome) -> tuple[Array, Array | None]:
 
 
 def _as_ccddata(
-    ccd: CCDData, request: Request, outcome: Outcome, factor: float, unit: u.UnitBase
+    ccd: CCDData, request: Request, outcome: FrameResult, factor: float, unit: u.UnitBase
 ) -> CCDData:
     """Return a repaired copy in ``unit``, whose data and uncertainty are scaled by ``factor``."""
     (cleaned, errors), mask = repaired(request, outcome), outcome.mask()
@@ -120,12 +120,12 @@ def as_float(array: Array, workers: int = 1) -> Array:
     return copy
 
 
-def _estimate_uncertainty(cleaned: Array, outcome: Outcome) -> Array:
+def _estimate_uncertainty(cleaned: Array, outcome: FrameResult) -> Array:
     """Return a standard deviation: the measured sky noise, and the sources' Poisson noise."""
     dtype = np.result_type(cleaned.dtype, np.float32)
 
-    def plane(search: Search, window: Window) -> Array:
-        residual, data = search.exposure.residual, cleaned[window]
+    def plane(model: FrameModel, window: Window) -> Array:
+        residual, data = model.exposure.residual, cleaned[window]
         deviation = np.zeros(data.shape, dtype)
 
         def run(rows: slice) -> None:
@@ -135,7 +135,7 @@ def _estimate_uncertainty(cleaned: Array, outcome: Outcome) -> Array:
                 deviation[rows] = residual.deviation(rows, data[rows])
 
         if not residual.sky.blank:
-            in_strips(run, data.shape, search.options.workers)
+            in_strips(run, data.shape, model.options.workers)
         return deviation
 
     return outcome.image(plane)

@@ -11,7 +11,7 @@ from astropy.utils.exceptions import AstropyUserWarning
 
 from .._detect.cautions import cautions
 from .._detect.options import Options
-from .._detect.outcome import Outcome
+from .._detect.results import FrameResult
 from .._locks import warning_filters
 
 VERSION = version("crrhoads")
@@ -63,19 +63,19 @@ def warn(message: str, category: type[Warning] = CosmicRayWarning) -> None:
         warnings.warn(message, category, stacklevel=level)
 
 
-def header_cards(outcome: Outcome, options: Options, factor: float = 1.0) -> Cards:
+def header_cards(outcome: FrameResult, options: Options, factor: float = 1.0) -> Cards:
     """Return the cards that record a result. ``factor`` is any gain applied to the data."""
-    search = outcome.search
-    exposure, sky = search.exposure, search.exposure.residual.sky
+    model = outcome.model
+    exposure, sky = model.exposure, model.exposure.residual.sky
     noise = 0.0 if sky.blank else sky.typical_noise * factor
     found: Cards = {
         "CRRHOADS": (VERSION, "Cosmic rays cleaned by this crrhoads version"),
         "CRMETHOD": (options.method, "Detection method"),
-        "CRKIND": (search.model.kind, "Kind of frame it was cleaned as"),
+        "CRKIND": (model.sources.kind, "Kind of frame it was cleaned as"),
         "CRSIGCLP": (outcome.sigclip, "Threshold in sigma"),
         "CRFWHM": (outcome.fwhm, "[pixel] Minor-axis FWHM used"),
-        "CRFWHMBY": (search.model.psf.source, "Source of CRFWHM"),
-        "CRALPHA": (search.kernel(outcome.sigclip).alpha, "Weight of the filter's delta function"),
+        "CRFWHMBY": (model.sources.psf.source, "Source of CRFWHM"),
+        "CRALPHA": (model.kernel(outcome.sigclip).alpha, "Weight of the filter's delta function"),
         "CRGAIN": (exposure.gain / factor, "Electrons per data unit used"),
         "CRGAINOK": (exposure.gain_known, "F if CRGAIN is only a cautious estimate"),
         "CRNOISE": (noise, "Median sky noise in data units"),
@@ -100,7 +100,7 @@ def header_cards(outcome: Outcome, options: Options, factor: float = 1.0) -> Car
     return found
 
 
-def describe(outcome: Outcome, options: Options) -> str:
+def describe(outcome: FrameResult, options: Options) -> str:
     """Return one line that says what was found in a frame."""
     values: dict[str, Any] = {key: card[0] for key, card in header_cards(outcome, options).items()}
     return (
@@ -109,7 +109,7 @@ def describe(outcome: Outcome, options: Options) -> str:
     ).format_map(values)
 
 
-def report(outcome: Outcome, options: Options, *, verbose: bool, prefix: str = "") -> None:
+def report(outcome: FrameResult, options: Options, *, verbose: bool, prefix: str = "") -> None:
     """Give a warning for each doubt about a result, and log what was found if ``verbose``."""
     for caution in cautions(outcome, options):
         warn(f"{prefix}{caution}", LightLossWarning if caution.losses else CosmicRayWarning)

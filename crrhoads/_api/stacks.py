@@ -10,10 +10,10 @@ from astropy.nddata import CCDData
 from .. import _checks as checks
 from .._arrays import Array
 from .._detect.defects import Whitened, find_persistent, whiten
-from .._detect.outcome import Outcome
-from .._joint.run import Member, run_joint
+from .._detect.results import FrameResult
+from .._joint.series import JointInput, run_joint
+from .._measure.detector import is_mosaic
 from .._measure.frame import Camera, Frame
-from .._measure.mosaic import is_mosaic
 from . import instruments
 from .arguments import Request, mask_of, parse_request
 from .camera import with_optics
@@ -85,10 +85,10 @@ def cosmicray_joint(
     requests = [parse_request(ccd, **own) for ccd, own in zip(ccds, each, strict=True)]
     with_header = any(isinstance(ccd, CCDData) for ccd in ccds)
     keywords = requested_keywords(add_keyword) if with_header else {}
-    outcomes: dict[int, Outcome] = {}
+    outcomes: dict[int, FrameResult] = {}
     for group in _groups(ccds, requests):
         members = [
-            Member(requests[n].frame, requests[n].camera, getattr(ccds[n], "wcs", None))
+            JointInput(requests[n].frame, requests[n].camera, getattr(ccds[n], "wcs", None))
             for n in group
         ]
         # A header that names no kind yields to one that does.

@@ -21,7 +21,7 @@ from .._fits.conventions import name_of, unit_of
 from .._fits.disk import printable
 from .._fits.layout import ScienceImage
 from .._fits.settings import Settings
-from .._joint.run import NEIGHBOURS, neighbourhood
+from .._joint.series import NEIGHBOURS, neighbourhood
 from .workers import run_all
 
 # Without a WCS the field's size is unknown. Nods and dithers are seldom larger. [deg]

@@ -17,7 +17,7 @@ from astropy.utils.console import ProgressBar
 
 from .. import _checks as checks
 from .._api.reporting import warn
-from .._detect.outcome import Outcome
+from .._detect.results import FrameResult
 from .._fits.astrometry import wcs_of
 from .._fits.cleaning import OpenFile, Task
 from .._fits.disk import printable
@@ -25,7 +25,7 @@ from .._fits.edits import SUFFIX, UNSAVED_SUFFIX
 from .._fits.layout import ScienceImage
 from .._fits.reading import FileExposure
 from .._fits.settings import MAX_GIGABYTES, Settings
-from .._joint.run import Member, run_joint
+from .._joint.series import JointInput, run_joint
 from . import summary
 from .grouping import FileSet, Members, sort_night
 from .inputs import Extensions, Inputs, plan_night
@@ -190,7 +190,7 @@ def _check_edits(directory: Path, tasks: list[Task]) -> None:
 
 def search_group(
     files: Sequence[OpenFile], members: Members, wanted: Members
-) -> list[tuple[FileExposure, Outcome]]:
+) -> list[tuple[FileExposure, FrameResult]]:
     """Find the hits in the ``wanted`` members of a group, by comparing them with the others."""
     exposures, joined = [], []
     for place, number in members:
@@ -198,7 +198,7 @@ def search_group(
         exposure = file.exposure(image := file.image(number))
         wcs = wcs_of(file.contents, image, image.origin)
         exposures.append(exposure)
-        joined.append(Member(exposure.request.frame, exposure.request.camera, wcs))
+        joined.append(JointInput(exposure.request.frame, exposure.request.camera, wcs))
     numbers, first = [members.index(member) for member in wanted], exposures[0]
     outcomes = run_joint(joined, first.request.options, numbers)
     return [
@@ -207,7 +207,7 @@ def search_group(
     ]
 
 
-def _with_overscan(outcome: Outcome, ours: ScienceImage, first: ScienceImage) -> Outcome:
+def _with_overscan(outcome: FrameResult, ours: ScienceImage, first: ScienceImage) -> FrameResult:
     """Return an outcome whose registration is in pixels of the whole images, with overscan."""
     if outcome.placement is None:
         return outcome

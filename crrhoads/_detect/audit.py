@@ -10,11 +10,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from .._arrays import CACHE_PIXELS, Array, Batch, among, in_pieces, quantile, ring
-from .._groups import connect, greatest_of_each
+from .._arrays import (
+    CACHE_PIXELS,
+    Array,
+    Batch,
+    among,
+    connect,
+    greatest_of_each,
+    in_pieces,
+    quantile,
+    ring,
+)
 from .._measure.pixels import Residual
-from .hits import Caution, Doubts, Found
-from .ridges import pieces_of_columns, pieces_of_lines
+from .results import Caution, DoubtfulEvents, HitPixels, PlaneResult
 
 # A rule is broken if chance would break it as badly in this share of frames, by this many events.
 _CHANCE, _FEWEST = 1e-3, 4
@@ -54,6 +62,22 @@ _RIDGES = (
 )
 _INNER, _OUTER = np.vstack([ring(1), ring(2), ring(3, 3)]), ring(6, 3)
 
+# An event of this many pixels may be a piece of a line or a trace. Every so many are followed, at
+# these slopes to either axis, to these distances.
+_LARGE, _EVERY = 30, 3
+_SLOPES, _ALONG = np.linspace(-0.09, 0.09, 7), np.array([-48, -36, -24, -12, 12, 24, 36, 48])
+# A pixel is on such a ridge if the light there matches its own to this share of what was removed,
+# and stands that much over the light this many pixels to one side.
+_MATCH, _FLANK = 0.3, 4
+# A row or a column is followed to these distances on either side of an event, which few tracks
+# reach. Its height there is taken over the pixels this far to its sides.
+_DISTANCES, _ASIDE = np.array([16, 28, 40, 52, 64, 76, 88, 100]), 2
+# It is warm if this many of them are in the frame, and this share of those have one height, to this
+# share and this many sigma, which the decaying tail of a hit has not.
+_FEWEST_PLACES, _MOST_PLACES, _STEADY, _SCATTER = 3, 0.8, 0.15, 3
+# It explains a pixel if this share of what that lost lies under that height.
+_RUNS_ON = 0.6
+
 
 @dataclass(frozen=True)
 class Surroundings(Batch):
@@ -88,16 +112,16 @@ class Surroundings(Batch):
         return cls(*np.hstack(in_pieces(measure, len(y), CACHE_PIXELS // len(_INNER))))
 
 
-def greatest(y: Array, x: Array, charge: Array) -> tuple[tuple[int, int], ...]:
+def worst_places(y: Array, x: Array, charge: Array) -> tuple[tuple[int, int], ...]:
     """Return the few places, as (row, column), that have lost the most."""
     order = np.argsort(-charge, kind="stable")[:_NAMED]
     return tuple(zip(y[order].tolist(), x[order].tolist(), strict=True))
 
 
-def audited(found: Found) -> Found:
+def audited(found: PlaneResult) -> PlaneResult:
     """Return the result with any warning, and without the flags that are surely on light."""
-    hits, residual = found.hits, found.search.exposure.residual
-    if found.search.model.kind == "dark" or len(hits) < _FEWEST:
+    hits, residual = found.hits, found.model.exposure.residual
+    if found.model.sources.kind == "dark" or len(hits) < _FEWEST:
         return found
     height, width = residual.shape
     labels, flagged = connect(hits.y * (width + 2) + hits.x, width + 2), hits.y * width + hits.x
@@ -112,7 +136,7 @@ def audited(found: Found) -> Found:
     anywhere = Surroundings.of(residual, flagged, y, x)
 
     cautions, withdrawn = list(found.cautions), np.zeros(len(peaks), bool)
-    minor, stretch = shapes(labels, hits.y, hits.x, removed)
+    minor, stretch = _shapes(labels, hits.y, hits.x, removed)
     alike = _alike(minor, stretch, around.peak)
     on_peaks = around.rise > np.maximum(_CLEAR, _HALO * around.peak)
     favours_peaks = _favoured(on_peaks, anywhere.rise > _CLEAR)
@@ -122,11 +146,11 @@ def audited(found: Found) -> Found:
         withdrawn |= on_peaks
     if withdrawn.any():
         cautions.append(Caution(_WITHDRAWN.format(withdrawn.sum())))
-    ridges = pieces_of_lines(residual, hits, labels, removed, minor > _RESOLVED)
-    withdrawn |= ridges | pieces_of_columns(residual, hits, labels, removed)
+    ridges = _pieces_of_lines(residual, hits, labels, removed, minor > _RESOLVED)
+    withdrawn |= ridges | _pieces_of_columns(residual, hits, labels, removed)
     if ridges[labels].sum() >= _MANY_PIXELS:
         cautions.append(
-            Caution(_RIDGES, greatest(peaks.y[ridges], peaks.x[ridges], charge[ridges]))
+            Caution(_RIDGES, worst_places(peaks.y[ridges], peaks.x[ridges], charge[ridges]))
         )
     lit, dipped = (
         (one.level + one.rise > _LIT for one in (around, anywhere)),
@@ -142,12 +166,12 @@ def audited(found: Found) -> Found:
         if (events := events & ~withdrawn).any():
             text = _SUSPECT.format(events.sum(), reason)
             cautions.append(
-                Caution(text, greatest(peaks.y[events], peaks.x[events], charge[events]))
+                Caution(text, worst_places(peaks.y[events], peaks.x[events], charge[events]))
             )
             break
     # The audit has no finer measure of doubt than even odds.
-    doubts = Doubts(peaks.y, peaks.x, charge, np.full(len(peaks), 0.5))[withdrawn]
-    doubtful = Doubts.join([found.doubtful, doubts])
+    doubts = DoubtfulEvents(peaks.y, peaks.x, charge, np.full(len(peaks), 0.5))[withdrawn]
+    doubtful = DoubtfulEvents.join([found.doubtful, doubts])
     return replace(
         found, hits=hits[~withdrawn[labels]], doubtful=doubtful, cautions=tuple(cautions)
     )
@@ -185,7 +209,7 @@ def _alike(minor: Array, stretch: Array, peak: Array) -> Array:
     return shown
 
 
-def shapes(labels: Array, y: Array, x: Array, charge: Array) -> tuple[Array, Array]:
+def _shapes(labels: Array, y: Array, x: Array, charge: Array) -> tuple[Array, Array]:
     """Return each event's r.m.s. minor width, and the log of its elongation at twice its angle."""
     total, place = np.bincount(labels, charge), x + 1j * y
 
@@ -197,3 +221,58 @@ def shapes(labels: Array, y: Array, x: Array, charge: Array) -> tuple[Array, Arr
     size, stretch = mean(abs(offset) ** 2).real, mean(offset**2)
     minor, major = (np.sqrt(np.maximum(size + sign * abs(stretch), 1e-3) / 2) for sign in (-1, 1))
     return minor, np.log(major / minor) * np.exp(1j * np.angle(stretch))
+
+
+def _pieces_of_lines(
+    residual: Residual, hits: HitPixels, labels: Array, removed: Array, wide: Array
+) -> Array:
+    """
+    Tell which large and ``wide`` events are mostly as bright as a ridge that they lie along.
+
+    ``labels`` is the event of each flagged pixel, and ``removed`` its charge in sky sigmas.
+    """
+    size = np.bincount(labels)
+    tried = np.flatnonzero(((size >= _LARGE) & wide)[labels])[::_EVERY]
+    across = np.rint(np.outer(_SLOPES, _ALONG)).astype(np.intp)
+    along = np.broadcast_to(_ALONG, across.shape)
+    dy, dx = np.vstack([along, across]), np.vstack([across, along])
+    upright = np.arange(len(dy)) < len(across)
+
+    def runs_on(some: slice) -> Array:
+        y, x, least = hits.y[tried[some]], hits.x[tried[some]], _MATCH * removed[tried[some]]
+        far = quantile(residual.frame.sample(y[:, None, None] + dy, x[:, None, None] + dx), 0.5)
+        gap = abs(far - residual.frame.sample(y, x)[:, None]) / residual.scale
+        pixel, way = np.nonzero(gap < least[:, None])
+        aside = np.array([-_FLANK, _FLANK])[:, None, None]
+        flanks = residual.frame.sample(
+            y[pixel, None] + dy[way] + aside * ~upright[way, None],
+            x[pixel, None] + dx[way] + aside * upright[way, None],
+        )
+        height = (far[pixel, way] - np.fmin(*quantile(flanks, 0.5))) / residual.scale
+        return np.bincount(pixel, height > least[pixel], len(y)) > 0
+
+    on_ridge = np.concatenate(in_pieces(runs_on, len(tried), CACHE_PIXELS // dy.size))
+    return np.bincount(labels[tried], removed[tried] * (on_ridge - 0.5), len(size)) > 0
+
+
+def _pieces_of_columns(residual: Residual, hits: HitPixels, labels: Array, removed: Array) -> Array:
+    """Tell which events are mostly the charge of a column, or a row, that is raised far beyond."""
+    explained = np.zeros(len(hits), bool)
+    for step in (1, 0), (-1, 0), (0, 1), (0, -1):
+        nearest = _heights(residual, hits, step, _DISTANCES[:1])[:, 0]
+        rows = np.flatnonzero(nearest > _RUNS_ON * removed)
+        heights = _heights(residual, hits[rows], step, _DISTANCES)
+        usual, known = quantile(heights, 0.5)[:, None], np.isfinite(heights).sum(1)
+        steady = np.sum(abs(heights - usual) < _STEADY * usual + _SCATTER, 1) > _MOST_PLACES * known
+        beyond = _heights(residual, hits[rows], step, np.zeros(1, int)) - usual
+        high = np.minimum(usual, removed[rows, None] - beyond)[:, 0] > _RUNS_ON * removed[rows]
+        explained[rows] |= steady & high & (known >= _FEWEST_PLACES)
+    return np.bincount(labels, removed * explained) > np.bincount(labels, removed) / 2
+
+
+def _heights(residual: Residual, hits: HitPixels, step: tuple[int, int], distances: Array) -> Array:
+    """Return how far each pixel's row or column stands over its sides, at some steps from it."""
+    (dy, dx), aside = step, np.array([0, -_ASIDE, _ASIDE])[:, None, None]
+    y, x = hits.y[:, None] + dy * distances, hits.x[:, None] + dx * distances
+    middle, *sides = residual.frame.sample(y + dx * aside, x + dy * aside)
+    return (middle - np.fmax(*sides)) / residual.scale

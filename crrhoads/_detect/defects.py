@@ -14,11 +14,11 @@ import numpy as np
 from scipy import ndimage
 
 from .._arrays import CACHE_PIXELS, Array, Batch, in_pieces, quantile
+from .._measure.background import measure_sky
+from .._measure.detector import saturated_pixels
 from .._measure.frame import Frame
 from .._measure.pixels import Residual
-from .._measure.saturation import saturated_pixels
-from .._measure.sky import measure_sky
-from .outcome import planes
+from .results import planes
 
 HOT, COLD, COLUMN = 1, 2, 4
 

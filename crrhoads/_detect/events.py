@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._arrays import Array, among
-from .._groups import connect, greatest_of_each, touching
-from .hits import Doubts, Hits
-from .learned.judging import Judged
-from .learned.rounds import DISMISSED
+from .._arrays import Array, among, connect, greatest_of_each, touching
+from .learned.rounds import DISMISSED, PixelOdds
+from .lookalikes import misfit_to_sources
+from .model import FrameModel
 from .options import LONE_RIM
-from .resemblance import unlikeness
-from .search import Search
+from .results import DoubtfulEvents, HitPixels
 
 # The log odds that an event needs to be removed rise with the light at stake. They are interpolated
 # between these sums of its pixels' significances.
@@ -44,7 +42,7 @@ DOUBTFUL = 0.05
 class Events(NamedTuple):
     """Groups of touching pixels that may be hits."""
 
-    # The pixels, as rows of a `Judged`, and the event that each belongs to.
+    # The pixels, as rows of a `PixelOdds`, and the event that each belongs to.
     rows: Array
     labels: Array
     # For each event: the row of its clearest pixel, its excess in sigma, and the log odds of a hit.
@@ -53,9 +51,9 @@ class Events(NamedTuple):
     odds: Array
 
 
-def find_events(judged: Judged, k: float, search: Search, jointly: bool) -> Events:
+def find_events(judged: PixelOdds, k: float, model: FrameModel, jointly: bool) -> Events:
     """Group sorted pixels. Each event holds a pixel that was nominated and is over ``k`` sigma."""
-    residual = search.exposure.residual
+    residual = model.exposure.residual
     stride, places = residual.shape[1] + 2, np.array([judged.y, judged.x])
     index, sigma, likely = judged.y * stride + judged.x, judged.significance, judged.odds > 0
     # What is likely is kept apart from what is only possible, so that a hit takes no star with it.
@@ -70,19 +68,19 @@ def find_events(judged: Judged, k: float, search: Search, jointly: bool) -> Even
         for values in (sigma * judged.odds, judged.error / judged.noise)
     )
     odds -= np.log(np.maximum(error / _SURE_FILL, 1)) * (excess > _SLIGHT)
-    odds += 0 if jointly else _frame_odds(judged, search)
-    cost = _TRANSIENT * search.options.transients if jointly else _LIKENESS
+    odds += 0 if jointly else _frame_odds(judged, model)
+    cost = _TRANSIENT * model.options.transients if jointly else _LIKENESS
     # The likeness is measured only where it could change the decision.
     if (asked := (odds < _ODDS_NEEDED[1] + cost) & (excess > _SLIGHT)).any():
         suspect = places[:, judged.odds > DISMISSED / 2]
-        misfit = unlikeness(residual, search.model.peaks, suspect, places[:, peaks[asked]])
+        misfit = misfit_to_sources(residual, model.sources.peaks, suspect, places[:, peaks[asked]])
         odds[asked] -= np.interp(misfit, (_STARLIKE, _UNLIKE), (cost, 0))
     return Events(rows, labels, peaks, excess, odds)
 
 
-def _frame_odds(judged: Judged, search: Search) -> float:
+def _frame_odds(judged: PixelOdds, model: FrameModel) -> float:
     """Return what the frame's own count of hits and sources adds to the log odds of each event."""
-    width, (y, x) = search.exposure.residual.shape[1], search.model.peaks
+    width, (y, x) = model.exposure.residual.shape[1], model.sources.peaks
     index = judged.y * width + judged.x
     hits, suspects = (
         among(y * width + x, index[judged.odds > odds]).sum()
@@ -92,25 +90,27 @@ def _frame_odds(judged: Judged, search: Search) -> float:
     return float(np.clip(_COUNTED * ratio, *_LIMITS))
 
 
-def decide(judged: Judged, k: float, search: Search, jointly: bool) -> tuple[Hits, Doubts]:
+def decide(
+    judged: PixelOdds, k: float, model: FrameModel, jointly: bool
+) -> tuple[HitPixels, DoubtfulEvents]:
     """Return the pixels of the events that are removed, and the events that are left in doubt."""
-    stride = search.exposure.residual.shape[1] + 2
+    stride = model.exposure.residual.shape[1] + 2
     index, sigma = judged.y * stride + judged.x, judged.significance
-    rows, labels, peaks, excess, odds = find_events(judged, k, search, jointly)
+    rows, labels, peaks, excess, odds = find_events(judged, k, model, jointly)
     # An event goes or stays whole, so that no source is left half removed.
     removed = odds > np.interp(excess, _STAKES, _ODDS_NEEDED)
     removed &= (odds > 0) | (judged.light < _LIT * judged.noise)[peaks]
     faint = (sigma < _FAINT) & (judged.error < _KNOWN * judged.noise)
     flagged = faint & touching(index, index[rows[removed[labels]]], stride)
     flagged[rows] = removed[labels]
-    if search.options.sigfrac is None:
+    if model.options.sigfrac is None:
         groups, clear = connect(index[flagged], stride), sigma[flagged] > LONE_RIM * k
         cores = connect(index[flagged][clear], stride)
         spread = np.bincount(groups[clear], np.bincount(cores)[cores] > 1, len(groups))
         flagged[flagged] = clear | (spread[groups] > 0)
     hits, charge = judged[flagged], np.bincount(labels, (judged.value - judged.light)[rows])
     chance = special.expit(np.polyval(_CALIBRATION, odds))
-    doubtful = Doubts(judged.y[peaks], judged.x[peaks], charge, chance)[
+    doubtful = DoubtfulEvents(judged.y[peaks], judged.x[peaks], charge, chance)[
         ~removed & (chance > DOUBTFUL)
     ]
-    return Hits(hits.y, hits.x, hits.light, hits.error, hits.significance), doubtful
+    return HitPixels(hits.y, hits.x, hits.light, hits.error, hits.significance), doubtful

@@ -4,18 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array, among, in_parallel
+from .._arrays import Array, among, in_parallel, quantile, ring
 from .._measure.mesh import Window
 from .._measure.pixels import Pixels, tiles
-from .darks import with_all_excess
 from .events import decide
-from .hits import Found, Hits
+from .learned.candidates import sharp_pixels
 from .learned.features import REACH
-from .learned.judging import HALO, Judged, conclude, open_tile
-from .learned.nomination import sharp_pixels
+from .learned.rounds import HALO, PixelOdds, conclude, open_tile
 from .lookalikes import with_better_fills
+from .model import FrameModel
 from .options import LONE_RIM
-from .search import Search
+from .results import HitPixels, PlaneResult
 
 MOST_ITERATIONS = 10
 # The filter is noisier than the network's fill, so it nominates this many sigma sooner.
@@ -30,46 +29,54 @@ NO_STARS_FWHM = 100
 # Chosen pixels are filled in squares of this side, so that a few of them cost little.
 _SQUARE = 128
 
+# In a dark, the level is read this far from a pixel, beyond the widest blob, and along its row and
+# column at these distances, which are beyond most tracks.
+_DARK_AROUND, _DARK_ALONG = ring(9, 3), np.arange(12, HALO + 1, 3)
+# A row or a column is warm if it is this many sigma over that level.
+_WARM = 1.5
+# The error of the level in sigma, and log odds that leave no doubt.
+_ERROR, _SURE = 0.3, 20
 
-def find(search: Search, k: float) -> Found:
+
+def find(model: FrameModel, k: float) -> PlaneResult:
     """Return the hits at the threshold ``k``."""
-    return choose_hits(search, k, *judge(search, k))
+    return choose_hits(model, k, *judge(model, k))
 
 
-def judge(search: Search, k: float) -> tuple[Judged, int]:
+def judge(model: FrameModel, k: float) -> tuple[PixelOdds, int]:
     """Return the pixels that might be flagged, and the iterations made."""
-    options, model, residual = search.options, search.model, search.exposure.residual
-    width = max(_WIDER * options.kernel_scale * model.psf.recorded, _WIDEST_HIT)
-    width = NO_STARS_FWHM if model.kind == "dark" else width
+    options, sources, residual = model.options, model.sources, model.exposure.residual
+    width = max(_WIDER * options.kernel_scale * sources.psf.recorded, _WIDEST_HIT)
+    width = NO_STARS_FWHM if sources.kind == "dark" else width
 
-    def in_tile(window: Window) -> tuple[Judged, int]:
+    def in_tile(window: Window) -> tuple[PixelOdds, int]:
         pixels = residual.read(window, HALO)
-        judged, iterations = judge_tile(search, k, width, pixels, window, model.least_width)
-        if model.kind == "dark":
-            judged = with_all_excess(judged, pixels, window, k, options.rim * k)
+        judged, iterations = judge_tile(model, k, width, pixels, window, sources.least_width)
+        if sources.kind == "dark":
+            judged = _with_all_excess(judged, pixels, window, k, options.rim * k)
         return judged, iterations
 
     parts, iterations = zip(
         *in_parallel(in_tile, tiles(residual.shape), options.workers), strict=True
     )
-    return Judged.join(parts), max(iterations)
+    return PixelOdds.join(parts), max(iterations)
 
 
 def judge_tile(
-    search: Search, k: float, width: float, pixels: Pixels, window: Window, least: float = 0
-) -> tuple[Judged, int]:
+    model: FrameModel, k: float, width: float, pixels: Pixels, window: Window, least: float = 0
+) -> tuple[PixelOdds, int]:
     """
     Return the pixels of a window that might be flagged, and the iterations made.
 
     ``pixels`` has a `HALO`, and ``width`` is the FWHM of the filter. If no light is narrower than
     the FWHM ``least``, what is sharper than that along both axes gains in its odds.
     """
-    options, poisson = search.options, search.exposure.residual.poisson
+    options, poisson = model.options, model.exposure.residual.poisson
     sharp = sharp_pixels(pixels, REACH, k - FILTER_SLACK, poisson)
     nominated = sharp.places[sharp.nominated(k - FILTER_SLACK, width, poisson)]
     if not len(nominated):
-        return Judged.none(), 1
-    tile = open_tile(pixels, poisson, search.model.summary)
+        return PixelOdds.none(), 1
+    tile = open_tile(pixels, poisson, model.sources.summary)
     tile.look_at(nominated)
     iterations = tile.grow(options.rim * k, options.niter or MOST_ITERATIONS)
     judged = conclude(tile, window, len(nominated))
@@ -83,32 +90,32 @@ def judge_tile(
 
 
 def choose_hits(
-    search: Search, k: float, judged: Judged, iterations: int, guide: Pixels | None = None
-) -> Found:
-    """Return the result for some judged pixels. Joint cleaning gives a ``guide`` to the fills."""
-    index = judged.y * search.exposure.residual.shape[1] + judged.x
+    model: FrameModel, k: float, judged: PixelOdds, iterations: int, predicted: Pixels | None = None
+) -> PlaneResult:
+    """Return the result for some judged pixels. Joint cleaning gives the ``predicted`` light."""
+    index = judged.y * model.exposure.residual.shape[1] + judged.x
     order = np.argsort(index)
     # Saturated stars are spared.
-    judged = judged[order[~among(index[order], search.exposure.saturated)]]
-    hits, doubtful = decide(judged, k, search, jointly=guide is not None)
-    hits = with_better_fills(search.exposure.residual, hits, search.options.workers, guide)
-    return Found(search, hits, doubtful, iterations, judged=judged)
+    judged = judged[order[~among(index[order], model.exposure.saturated)]]
+    hits, doubtful = decide(judged, k, model, jointly=predicted is not None)
+    hits = with_better_fills(model.exposure.residual, hits, model.options.workers, predicted)
+    return PlaneResult(model, hits, doubtful, iterations, judged=judged)
 
 
-def false_alarm_rate(search: Search, k: float) -> float:
+def false_alarm_rate(model: FrameModel, k: float) -> float:
     """Return the share of blank sky that is flagged: lone pixels, and their rims."""
-    sigfrac = search.options.sigfrac
-    return search.tail(k) * (1 + 8 * search.tail((LONE_RIM if sigfrac is None else sigfrac) * k))
+    sigfrac = model.options.sigfrac
+    return model.tail(k) * (1 + 8 * model.tail((LONE_RIM if sigfrac is None else sigfrac) * k))
 
 
-def fill(search: Search, y: Array, x: Array) -> tuple[Array, Array]:
+def fill(model: FrameModel, y: Array, x: Array) -> tuple[Array, Array]:
     """Return the network's light and its error at some pixels, whose own values are not used."""
-    residual, summary = search.exposure.residual, search.model.summary
+    residual, summary = model.exposure.residual, model.sources.summary
     height, width = residual.shape
     by_row = np.argsort(y, kind="stable")
     rows, columns = y[by_row], x[by_row]
 
-    def in_square(square: int) -> Judged:
+    def in_square(square: int) -> PixelOdds:
         top, left = (_SQUARE * at for at in divmod(square, width))
         window = np.s_[top : min(top + _SQUARE, height), left : min(left + _SQUARE, width)]
         pixels = residual.read(window, HALO)
@@ -121,10 +128,41 @@ def fill(search: Search, y: Array, x: Array) -> tuple[Array, Array]:
         return conclude(tile, window, 0)
 
     squares = np.unique(y // _SQUARE * width + x // _SQUARE).tolist()
-    filled = Judged.join(in_parallel(in_square, squares, search.options.workers))
+    filled = PixelOdds.join(in_parallel(in_square, squares, model.options.workers))
     order = np.argsort(index := filled.y * width + filled.x)
     filled = filled[order[np.searchsorted(index, y * width + x, sorter=order)]]
     better = with_better_fills(
-        residual, Hits(y, x, filled.light, filled.error, np.zeros(len(y))), search.options.workers
+        residual,
+        HitPixels(y, x, filled.light, filled.error, np.zeros(len(y))),
+        model.options.workers,
     )
     return better.fill, better.error
+
+
+def _with_all_excess(
+    judged: PixelOdds, pixels: Pixels, window: Window, k: float, rim: float
+) -> PixelOdds:
+    """
+    Add to the hits in a window every pixel that is ``rim`` sigma over the level around it.
+
+    A dark holds no light, so whatever the network leaves standing in one is a hit too.
+    """
+    value, width = pixels.value, pixels.value.shape[1]
+    top, left = (part.start - HALO for part in window)
+    raised = np.zeros(value.shape, bool)
+    inside = np.s_[HALO:-HALO, HALO:-HALO]
+    raised[inside] = value[inside] > rim * np.sqrt(pixels.variance[inside])
+    judged = judged[judged.odds > 0]
+    raised[judged.y - top, judged.x - left] = False
+    index = np.flatnonzero(raised)
+
+    def median(steps: Array) -> Array:
+        return np.nan_to_num(quantile(value.take(index[:, None] + steps), 0.5))
+
+    level, noise = median(_DARK_AROUND @ (width, 1)), np.sqrt(pixels.variance.take(index))
+    line = np.maximum(*(median(np.append(_DARK_ALONG, -_DARK_ALONG) * step) for step in (1, width)))
+    warm = line > level + _WARM * noise
+    own, (y, x) = value.take(index), np.divmod(index, width)
+    odds, seeds = np.full(len(own), _SURE, "f4"), own > level + k * noise
+    rest = PixelOdds(y + top, x + left, own, level, _ERROR * noise, noise, odds, seeds)
+    return PixelOdds.join([judged, rest[~warm & (rest.significance > rim)]])

@@ -5,46 +5,46 @@ from scipy import ndimage
 
 from .._arrays import Array
 from .._measure.mesh import Window
-from .outcome import Outcome
-from .search import Search
+from .model import FrameModel
+from .results import FrameResult
 
 
-def background_map(outcome: Outcome) -> Array:
+def background_map(result: FrameResult) -> Array:
     """Return the sky level at each pixel."""
 
-    def plane(search: Search, _: Window) -> Array:
-        residual = search.exposure.residual
+    def plane(model: FrameModel, _: Window) -> Array:
+        residual = model.exposure.residual
         level, given = (
             residual.sky.level.grid(*map(np.arange, residual.shape)),
             residual.frame.background,
         )
         return level if given is None else level + given
 
-    return outcome.image(plane)
+    return result.image(plane)
 
 
-def noise_map(outcome: Outcome) -> Array:
+def noise_map(result: FrameResult) -> Array:
     """Return the standard deviation of the sky at each pixel."""
 
-    def plane(search: Search, _: Window) -> Array:
-        residual = search.exposure.residual
+    def plane(model: FrameModel, _: Window) -> Array:
+        residual = model.exposure.residual
         return residual.normalised()[1].astype(float) * (residual.scale * (not residual.sky.blank))
 
-    return outcome.image(plane)
+    return result.image(plane)
 
 
-def significance_map(outcome: Outcome) -> Array:
+def significance_map(result: FrameResult) -> Array:
     """Return the paper's filter of the repaired frame in sigma, and at each hit its own figure."""
-    sky = outcome.sky_at(outcome.y, outcome.x)[0]
-    hits = {id(search): rest for search, *rest in outcome.split(outcome.y, outcome.x)}
+    sky = result.sky_at(result.y, result.x)[0]
+    hits = {id(model): rest for model, *rest in result.split(result.y, result.x)}
 
-    def plane(search: Search, _: Window) -> Array:
-        residual, kernel = search.exposure.residual, search.kernel(outcome.sigclip)
+    def plane(model: FrameModel, _: Window) -> Array:
+        residual, kernel = model.exposure.residual, model.kernel(result.sigclip)
         image, noise = residual.normalised()
-        rows, y, x = hits[id(search)]
-        image[y, x] = (outcome.fill - sky)[rows] / residual.scale / noise[y, x]
-        filtered = kernel.apply(image, search.options.workers)
-        if search.options.method != "paper":
+        rows, y, x = hits[id(model)]
+        image[y, x] = (result.fill - sky)[rows] / residual.scale / noise[y, x]
+        filtered = kernel.apply(image, model.options.workers)
+        if model.options.method != "paper":
             # The filter takes light for positive, so where all is under the sky, that is its zero.
             side = 2 * max(kernel.radius, 4) + 1
             local = ndimage.uniform_filter(np.nan_to_num(image), side, mode="mirror")
@@ -53,6 +53,6 @@ def significance_map(outcome: Outcome) -> Array:
         filtered[np.isnan(image) | residual.sky.blank] = 0
         return filtered
 
-    significance = outcome.image(plane)
-    significance[outcome.y, outcome.x] = outcome.significance
+    significance = result.image(plane)
+    significance[result.y, result.x] = result.significance
     return significance

@@ -6,9 +6,9 @@ from scipy import ndimage
 from .._arrays import Array
 from .._measure.mesh import Boxes
 from .._measure.noise import clipped_variance
-from .hits import Doubts, Found, Hits
 from .kernel import Kernel
-from .search import Search
+from .model import FrameModel
+from .results import DoubtfulEvents, HitPixels, PlaneResult
 
 MOST_ITERATIONS = 30
 # A pixel this many sigma under the sky is dead.
@@ -16,11 +16,11 @@ _DEAD_BELOW = 5.0
 _AROUND = np.ones((3, 3), np.float32)
 
 
-def find(search: Search, k: float) -> Found:
+def find(model: FrameModel, k: float) -> PlaneResult:
     """Return the hits at the threshold ``k``."""
-    options, kernel = search.options, search.kernel(k)
-    image, noise = search.exposure.residual.normalised()
-    given = search.exposure.residual.frame.variance is not None
+    options, kernel = model.options, model.kernel(k)
+    image, noise = model.exposure.residual.normalised()
+    given = model.exposure.residual.frame.variance is not None
     usable = image >= -_DEAD_BELOW
     _interpolate(image, usable)
 
@@ -35,19 +35,21 @@ def find(search: Search, k: float) -> Found:
             passed |= usable & beside & (filtered > options.sigfrac * k)
         # A kernel too narrow for the theory turns over, and would mark pixels below the sky.
         y, x = np.nonzero(passed & (image > 0))
-        parts.append(Hits(y, x, np.zeros(len(y)), noise[y, x], filtered[y, x]))
+        parts.append(HitPixels(y, x, np.zeros(len(y)), noise[y, x], filtered[y, x]))
         if not len(y):
             break
         # Replacing a hit with the sky exposes the neighbours that it shielded.
         image[y, x], usable[y, x], flagged[y, x] = 0, False, True
-    return Found(search, Hits.join(parts).distinct(image.shape[1]), Doubts.none(), len(parts))
+    return PlaneResult(
+        model, HitPixels.join(parts).distinct(image.shape[1]), DoubtfulEvents.none(), len(parts)
+    )
 
 
-def false_alarm_rate(search: Search, k: float) -> float:
+def false_alarm_rate(model: FrameModel, k: float) -> float:
     """Return the share of blank sky that is flagged."""
-    kernel, sigfrac = search.kernel(k), search.options.sigfrac
-    growth = 0 if sigfrac is None else 8 * search.tail(sigfrac * k, kernel)
-    return search.tail(k, kernel) * (1 + growth)
+    kernel, sigfrac = model.kernel(k), model.options.sigfrac
+    growth = 0 if sigfrac is None else 8 * model.tail(sigfrac * k, kernel)
+    return model.tail(k, kernel) * (1 + growth)
 
 
 def _interpolate(image: Array, usable: Array) -> None:

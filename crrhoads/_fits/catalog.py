@@ -10,7 +10,7 @@ from astropy.table import Table, vstack
 from astropy.wcs import WCS
 
 from .._api.detection import as_detection
-from .._detect.outcome import Outcome
+from .._detect.results import FrameResult
 from .astrometry import pixel_size, quietly
 from .disk import as_ecsv, write_text
 from .reading import FileExposure
@@ -35,7 +35,7 @@ def paths(target: Path) -> tuple[Path, Path]:
     return Path(f"{target}.hits.ecsv"), Path(f"{target}.hits.reg")
 
 
-def list_events(exposure: FileExposure, outcome: Outcome, wcs: WCS | None) -> FrameCatalog:
+def list_events(exposure: FileExposure, outcome: FrameResult, wcs: WCS | None) -> FrameCatalog:
     """List a frame's events, in the pixels of its whole image."""
     found = as_detection(exposure.request, outcome)
     hits, doubtful = found.events, found.doubtful

@@ -12,8 +12,8 @@ from .. import _plots as plots
 from .._api.detection import as_detection, as_picture
 from .._api.reporting import Cards, header_cards
 from .._detect.cautions import cautions
-from .._detect.outcome import Outcome
-from .._detect.repair import replacements
+from .._detect.fills import replacements
+from .._detect.results import FrameResult
 from . import catalog, disk, edits, writing
 from .astrometry import celestial_wcs
 from .disk import atomically, printable
@@ -127,12 +127,14 @@ class OpenFile:
             wanted += [_picture_path(target, number, index, frames) for index in range(frames)]
         return masks if all(path.exists() for path in wanted) else []
 
-    def repair(self, image: ScienceImage, found: Iterable[tuple[FileExposure, Outcome]]) -> None:
+    def repair(
+        self, image: ScienceImage, found: Iterable[tuple[FileExposure, FrameResult]]
+    ) -> None:
         """Repair an image, given what was found in each of its frames."""
         repairs = ((exposure, self._as_repair(exposure, outcome)) for exposure, outcome in found)
         self._masks[image.number] = writing.repair_image(image, repairs)
 
-    def finish(self, find: Callable[[FileExposure], Outcome] | None = None) -> list[Hdu]:
+    def finish(self, find: Callable[[FileExposure], FrameResult] | None = None) -> list[Hdu]:
         """
         Clean the images that are not yet repaired, write the output, and return its CRMASKs.
 
@@ -154,7 +156,7 @@ class OpenFile:
         writing.save(self.contents, self.images[0], masks, self._stamp(), self.task.target)
         return masks
 
-    def _as_repair(self, exposure: FileExposure, found: Outcome) -> Repair:
+    def _as_repair(self, exposure: FileExposure, found: FrameResult) -> Repair:
         """Apply the user's edits to what was found in a frame, and return what is to be written."""
         options = exposure.request.options
         changes = PixelEdits(*self.edited_pixels.indices(exposure.image.number, exposure.index))
@@ -170,14 +172,14 @@ class OpenFile:
         self._list_and_draw(exposure, outcome)
         fills = None if options.cleantype == "none" else replacements(outcome, options.cleantype)
         warnings = tuple(map(str, cautions(found, options)))
-        measured = [one.exposure for one in found.searches if one.possible]
+        measured = [one.exposure for one in found.models if one.possible]
         if any(plane.usable > len(plane.saturated) for plane in measured):
             self._searched = True
         else:
             warnings += (f"In this frame {_NOTHING_SEARCHED}.",)
         return Repair(outcome.y, outcome.x, fills, cards, warnings)
 
-    def _list_and_draw(self, exposure: FileExposure, outcome: Outcome) -> None:
+    def _list_and_draw(self, exposure: FileExposure, outcome: FrameResult) -> None:
         """Catalog and draw a frame if that is asked for, or if an earlier run's would go stale."""
         image, index, target = exposure.image, exposure.index, self.task.target
         if self.settings.catalog or catalog.paths(target)[0].exists():

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import spatial
 
 from .._arrays import Array
-from .._detect.outcome import Outcome
-from .._detect.repair import fill_pixels
+from .._detect.fills import fill_pixels
+from .._detect.results import FrameResult
 
 # What is added to an input's name to give that of its edits.
 SUFFIX, UNSAVED_SUFFIX = ".reg", ".unsaved.reg"
@@ -28,7 +28,7 @@ class PixelEdits:
     kept: Array
 
 
-def fill_near_hits(outcome: Outcome, index: Array, hidden: Array) -> tuple[Array, Array]:
+def fill_near_hits(outcome: FrameResult, index: Array, hidden: Array) -> tuple[Array, Array]:
     """Return the fill and its error at sorted flat indices, without using the ``hidden`` pixels."""
     width = outcome.frame.data.shape[1]
     if not len(index):
@@ -45,7 +45,7 @@ def fill_near_hits(outcome: Outcome, index: Array, hidden: Array) -> tuple[Array
     return fill[wanted], error[wanted]
 
 
-def corrected(outcome: Outcome, changes: PixelEdits) -> Outcome:
+def corrected(outcome: FrameResult, changes: PixelEdits) -> FrameResult:
     """Return what was found in a frame, with the user's edits applied. No other pixel changes."""
     if not len(changes.added) and not len(changes.kept):
         return outcome

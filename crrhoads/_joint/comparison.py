@@ -12,14 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, Batch, ring
-from .._detect.hits import Found
+from .._detect.extended import FILTER_SLACK
 from .._detect.learned.features import FLAT_ERROR, INNER, KNEE, NEAR, NEIGHBOURS, compress
 from .._detect.learned.network import Network, Tensor, load
-from .._detect.learned.rounds import DISMISSED
+from .._detect.learned.rounds import DISMISSED, RIM_SLACK
+from .._detect.results import PlaneResult
 from .._measure.mesh import Window
-from .filters import widen
-from .predict import Consensus
-from .view import Cleaned, within
+from .cleaned import CleanedWindow, within
+from .predict import MeanPrediction
+from .smoothing import widen
 
 # A tile is read with this margin, for the filters of the prediction and for the patches.
 MARGIN = 20
@@ -44,7 +45,7 @@ def layer_shapes() -> dict[str, tuple[int, int]]:
 
 
 @dataclass(frozen=True)
-class Compared(Batch):
+class ComparedPixels(Batch):
     """The pixels of a tile that may be hit, as the network sees them."""
 
     # The flat index in the tile, and whether the pixel stands out enough to start an event.
@@ -63,8 +64,8 @@ class Compared(Batch):
     own_odds: Array
 
 
-class Verdict(NamedTuple):
-    """The network's outputs. The light is in units of `Compared.noise`, over the expected."""
+class JointOutput(NamedTuple):
+    """The network's outputs. The light is in units of `ComparedPixels.noise`, over the expected."""
 
     odds: Tensor
     light: Tensor
@@ -72,7 +73,7 @@ class Verdict(NamedTuple):
     log_noise: Tensor
 
 
-def weigh(network: Network, seen: Compared) -> Verdict:
+def weigh(network: Network, seen: ComparedPixels) -> JointOutput:
     """Apply the layers, in numpy or in torch."""
     rows = (np.arange(len(seen))[:, None] + seen.neighbours).ravel()
     present = network.tensor(seen.neighbours.reshape(-1, 1) != 0)
@@ -85,10 +86,10 @@ def weigh(network: Network, seen: Compared) -> Verdict:
     odds, trust, log_error, log_noise = said[:, :4].T
     light = (1 + network.xp.tanh(trust)) / 2 * network.tensor(seen.own_light)
     light = light + (said[:, 4:] * network.tensor(seen.taps)).sum(1) / 8
-    return Verdict(4 * odds, light, log_error, log_noise / 4)
+    return JointOutput(4 * odds, light, log_error, log_noise / 4)
 
 
-def _single_verdicts(first: Found, own: Cleaned, window: Window) -> Array:
+def _single_verdicts(first: PlaneResult, own: CleanedWindow, window: Window) -> Array:
     """Return images of the single frame's log odds, light, error, noise and nominations."""
     images = np.zeros((5, *own.raw.shape), np.float32)
     images[0], images[1] = -_SUREST, own.raw
@@ -106,19 +107,22 @@ def _single_verdicts(first: Found, own: Cleaned, window: Window) -> Array:
     return images
 
 
-def compare(first: Found, k: float, own: Cleaned, others: Consensus, window: Window) -> Compared:
+def compare(
+    first: PlaneResult, k: float, own: CleanedWindow, others: MeanPrediction, window: Window
+) -> ComparedPixels:
     """
     Describe the pixels of a window that the single frame suspects, or that the others do not show.
 
     ``own`` and ``others`` have a `MARGIN`, and ``k`` is the threshold.
     """
-    search, width = first.search, own.raw.shape[1]
-    poisson, model = np.float32(search.exposure.residual.poisson), search.model
+    model, width = first.model, own.raw.shape[1]
+    poisson, sources = np.float32(model.exposure.residual.poisson), model.sources
     odds, own_light, own_error, own_noise, nominated = _single_verdicts(first, own, window)
     excess, light = own.raw - others.matched, np.fmax(others.matched, 0)
     variance = own.sky_variance + light * (poisson + FLAT_ERROR**2 * light)
     sigma = excess / np.sqrt(variance + others.filtered)
-    chosen = (odds > DISMISSED) | (sigma > search.options.rim * k - 0.5) & widen(sigma > k - 0.3, 2)
+    stands_out = sigma > k - FILTER_SLACK
+    chosen = (odds > DISMISSED) | (sigma > model.options.rim * k - RIM_SLACK) & widen(stands_out, 2)
     inside = np.zeros_like(chosen)
     inside[(slice(MARGIN - PASSES, PASSES - MARGIN),) * 2] = True
     index = np.flatnonzero(chosen & inside & np.isfinite(sigma))
@@ -138,11 +142,11 @@ def compare(first: Found, k: float, own: Cleaned, others: Consensus, window: Win
     height, unit = abs(raw[0]) + abs(theirs[0]) + KNEE * noise, KNEE * noise
     errors = others.variance, abs(others.filtered), others.noise, own_error**2
     facts = (
-        2 * np.log(model.psf.recorded / 3),
-        model.stars is None,
-        model.kind == "spectrum",
+        2 * np.log(sources.psf.recorded / 3),
+        sources.stars is None,
+        sources.kind == "spectrum",
         np.log(poisson) / 2 + 1.5,
-        np.log10((len(first.hits) + 1) / search.exposure.usable) + 2.5,
+        np.log10((len(first.hits) + 1) / model.exposure.usable) + 2.5,
     )
     # The offsets and factors only bring each input to about unit size.
     inputs = np.vstack(
@@ -171,9 +175,9 @@ def compare(first: Found, k: float, own: Cleaned, others: Consensus, window: Win
     most = _TAP_SIGMA * noise + _TAP_SHARE * abs(theirs).max(0)
     rows = np.searchsorted(index, around[1:INNER])
     steps = (rows - np.arange(len(index))) * (index.take(rows, mode="clip") == around[1:INNER])
-    starts = (nominated.take(index) > 0) | (sigma.take(index) > k - 0.3)
+    starts = (nominated.take(index) > 0) | stands_out.take(index)
     own_light, taps = (ours[0] - theirs[0]) / noise, taps.clip(-most, most) / noise
-    return Compared(
+    return ComparedPixels(
         index, starts, inputs.T, steps.T, theirs[0], noise, own_light, taps.T, odds.take(index)
     )
 

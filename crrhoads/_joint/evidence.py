@@ -6,83 +6,87 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from .._arrays import Array, Batch, among, in_parallel
+from .._arrays import Array, Batch, among, in_parallel, touching
 from .._detect.audit import audited
 from .._detect.extended import choose_hits
-from .._detect.hits import Doubts, Found, Hits
-from .._detect.learned.judging import LAPLACE_TO_SIGMA, Judged, corrected_noise
-from .._groups import touching
+from .._detect.learned.rounds import LAPLACE_TO_SIGMA, PixelOdds, corrected_noise
+from .._detect.results import DoubtfulEvents, HitPixels, PlaneResult
 from .._measure.mesh import Window
 from .._measure.pixels import Pixels, tiles
+from .._measure.psf import UNDERSAMPLED
+from .cleaned import CleanedWindow, read_cleaned, within
 from .comparison import MARGIN, compare, trained, weigh
-from .filters import blur, widen
 from .novelties import BLANK, novelties
-from .predict import Consensus, predict
+from .predict import MeanPrediction, predict
 from .reference import Reference
-from .view import Cleaned, read_cleaned, within
+from .smoothing import blur, widen
 
 # From these log odds the single frame is upheld, wherever the others show blank sky.
 _CERTAIN = 8
-# Stars under this FWHM, in pixels, change their shape with their place in a pixel. On those the log
-# odds may exceed the single frame's by only this much.
-_UNDERSAMPLED, _SUSPICION = 2.0, 3
+# On undersampled stars the log odds may exceed the single frame's by only this much.
+_SUSPICION = 3
 # An excess recurs if the raw fluxes of the exposures differ by under this share of it.
 _SAME_FLUX = 0.4
 # Blurred twice, noise falls to 0.27 of a pixel's, so this is a flux of 4 sigma.
 _CLEAR = 1.1
 
 
-def search_together(first: Found, k: float, references: Sequence[Reference]) -> Found:
+def search_together(first: PlaneResult, k: float, references: Sequence[Reference]) -> PlaneResult:
     """Return the hits of a plane, given what it shows alone and some other exposures."""
-    shape, model = first.search.exposure.residual.shape, first.search.model
+    shape, sources = first.model.exposure.residual.shape, first.model.sources
     # A hot pixel recurs, but must not stand for what a star looks like.
     struck = among(
-        model.peaks[0] * shape[1] + model.peaks[1], first.hits.y * shape[1] + first.hits.x
+        sources.peaks[0] * shape[1] + sources.peaks[1], first.hits.y * shape[1] + first.hits.x
     )
-    search = replace(first.search, model=replace(model, peaks=model.peaks[:, ~struck]))
-    shared = np.all([reference.pattern.correlation for reference in references])
-    guide = Pixels(*np.empty((2, *shape), np.float32))
+    model = replace(first.model, sources=replace(sources, peaks=sources.peaks[:, ~struck]))
+    shared = all(reference.pattern.correlation for reference in references)
+    predicted = Pixels(*np.empty((2, *shape), np.float32))
 
-    def in_tile(window: Window) -> tuple[Judged, Hits, Doubts]:
+    def in_tile(window: Window) -> tuple[PixelOdds, HitPixels, DoubtfulEvents]:
         own = read_cleaned(first, window, MARGIN)
         others = predict(own, references, window, MARGIN)
-        guide.value[window], guide.variance[window] = (
+        predicted.value[window], predicted.variance[window] = (
             image[MARGIN:-MARGIN, MARGIN:-MARGIN] for image in (others.matched, others.noise)
         )
         judged = _judge_together(first, k, own, others, window, shared)
-        return judged, *novelties(search, k, own, others, window, judged)
+        return judged, *novelties(model, k, own, others, window, judged)
 
     judged, hits, doubts = zip(
-        *in_parallel(in_tile, tiles(shape), search.options.workers), strict=True
+        *in_parallel(in_tile, tiles(shape), model.options.workers), strict=True
     )
-    found = audited(choose_hits(search, k, Judged.join(judged), first.rounds, guide))
-    extra, flagged = Hits.join(hits), found.hits.y * shape[1] + found.hits.x
+    found = audited(choose_hits(model, k, PixelOdds.join(judged), first.rounds, predicted))
+    extra, flagged = HitPixels.join(hits), found.hits.y * shape[1] + found.hits.x
     index = extra.y * shape[1] + extra.x
-    extra = extra[~among(index, search.exposure.saturated) & ~among(index, flagged)]
+    extra = extra[~among(index, model.exposure.saturated) & ~among(index, flagged)]
     all_hits, new, stride = (
-        Hits.join([found.hits, extra]).distinct(shape[1]),
-        Doubts.join(doubts),
+        HitPixels.join([found.hits, extra]).distinct(shape[1]),
+        DoubtfulEvents.join(doubts),
         shape[1] + 2,
     )
 
-    def apart(events: Doubts, others: Batch) -> Doubts:
+    def apart(events: DoubtfulEvents, others: Batch) -> DoubtfulEvents:
         y, x = (vars(others)[name] for name in "yx")
         return events[~touching(events.y * stride + events.x, np.sort(y * stride + x), stride)]
 
-    doubtful = Doubts.join([found.doubtful, apart(new, found.doubtful)])
+    doubtful = DoubtfulEvents.join([found.doubtful, apart(new, found.doubtful)])
     return replace(found, hits=all_hits, doubtful=apart(doubtful, all_hits))
 
 
 def _judge_together(
-    first: Found, k: float, own: Cleaned, others: Consensus, window: Window, shared: np.bool_
-) -> Judged:
+    first: PlaneResult,
+    k: float,
+    own: CleanedWindow,
+    others: MeanPrediction,
+    window: Window,
+    shared: bool,
+) -> PixelOdds:
     """Return the verdicts on a window. Where no other exposure has a say, our own stand."""
     rows, (y, x) = within(first.judged, window, 0)
     alone = first.judged[rows[others.coverage[y + MARGIN, x + MARGIN] == 0]]
     if not len(seen := compare(first, k, own, others, window)):
         return alone
     said, (y, x) = weigh(trained(), seen), np.divmod(seen.index, own.raw.shape[1])
-    judged = Judged(
+    judged = PixelOdds(
         y + window[0].start - MARGIN,
         x + window[1].start - MARGIN,
         own.raw.take(seen.index),
@@ -92,21 +96,22 @@ def _judge_together(
         said.odds,
         seen.nominated,
     )
-    model, odds = first.search.model, judged.odds
+    sources, odds = first.model.sources, judged.odds
     theirs = widen(np.nan_to_num(others.as_read), 1).take(seen.index)
     upheld = (seen.own_odds > _CERTAIN) & (theirs < BLANK * judged.value)
     odds = np.where(upheld, np.maximum(odds, seen.own_odds), odds)
-    if model.kind == "image" and model.psf.fwhm < _UNDERSAMPLED:
+    if sources.kind == "image" and sources.psf.fwhm < UNDERSAMPLED:
         on_source = seen.expected > seen.noise
         odds = np.where(on_source, np.minimum(odds, seen.own_odds + _SUSPICION), odds)
     # On shared pixels the network sees an exact repeat, and equal fluxes may be two hits.
-    recurs = _recurs(judged, seen.index, own, others) & ~shared
-    judged = replace(judged, odds=np.where(recurs, -np.inf, odds))
+    if not shared:
+        odds = np.where(_recurs(judged, seen.index, own, others), -np.inf, odds)
+    judged = replace(judged, odds=odds)
     judged = judged[within(judged, window, 0)[0]]
-    return Judged.join([alone, judged[judged.significance > first.search.options.rim * k]])
+    return PixelOdds.join([alone, judged[judged.significance > first.model.options.rim * k]])
 
 
-def _recurs(judged: Judged, index: Array, own: Cleaned, others: Consensus) -> Array:
+def _recurs(judged: PixelOdds, index: Array, own: CleanedWindow, others: MeanPrediction) -> Array:
     """
     Tell which pixels are in events that the others took for hits too, and show with the same flux.
 

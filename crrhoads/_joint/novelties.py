@@ -3,18 +3,17 @@
 import numpy as np
 from scipy import ndimage
 
-from .._arrays import Array
+from .._arrays import Array, greatest_of_each
 from .._detect.events import DOUBTFUL
-from .._detect.hits import Doubts, Hits
-from .._detect.learned.judging import Judged
-from .._detect.search import Search
-from .._groups import greatest_of_each
+from .._detect.learned.rounds import PixelOdds
+from .._detect.model import FrameModel
+from .._detect.results import DoubtfulEvents, HitPixels
 from .._measure.mesh import Window
-from .._measure.stars import fit_stars
+from .._measure.psf import fit_stars
+from .cleaned import CleanedWindow
 from .comparison import MARGIN
-from .filters import blur, widen
-from .predict import Consensus
-from .view import Cleaned
+from .predict import MeanPrediction
+from .smoothing import blur, widen
 
 # The others show blank sky where they predict under this share of an excess.
 BLANK = 0.25
@@ -33,8 +32,13 @@ _LARGEST = 450
 
 
 def novelties(
-    search: Search, k: float, own: Cleaned, others: Consensus, window: Window, judged: Judged
-) -> tuple[Hits, Doubts]:
+    model: FrameModel,
+    k: float,
+    own: CleanedWindow,
+    others: MeanPrediction,
+    window: Window,
+    judged: PixelOdds,
+) -> tuple[HitPixels, DoubtfulEvents]:
     """Return the new things in a window that are hits, and those that are kept as transients."""
     top, left = (part.start - MARGIN for part in window)
     struck, excess = judged[judged.odds > 0], own.light - others.matched
@@ -48,28 +52,28 @@ def novelties(
     sigma = smooth / (_BLURRED * widen(noise, 1))
     seeds = (sigma > _CLEAR) & (widen(np.nan_to_num(others.matched), 1) < BLANK * smooth)
     if not seeds.any():
-        return Hits.none(), Doubts.none()
+        return HitPixels.none(), DoubtfulEvents.none()
     labels = ndimage.label(sigma > k, np.ones((3, 3)))[0]
     y, x = np.nonzero(np.isin(labels, labels[seeds]))
     labels = np.unique(labels[y, x], return_inverse=True)[1]
     peaks, charge = greatest_of_each(labels, smooth[y, x]), np.bincount(labels, smooth[y, x])
     # The wings of a star that has brightened are not new.
     new = np.bincount(labels, others.matched[y, x]) < BLANK * charge
-    is_hit = new & _are_hits(search, own.raw, excess, noise, labels, y, x, peaks)
+    is_hit = new & _are_hits(model, own.raw, excess, noise, labels, y, x, peaks)
 
     core = (
         (np.minimum(y, x) >= MARGIN) & (y < len(excess) - MARGIN) & (x < excess.shape[1] - MARGIN)
     )
     significance = excess[y, x] / np.sqrt(own.variance[y, x] + others.filtered[y, x])
     fill, error = others.matched[y, x], np.sqrt(abs(others.filtered[y, x]))
-    hits = Hits(y + top, x + left, fill, error, significance)
-    doubts = Doubts(y[peaks] + top, x[peaks] + left, charge, np.full(len(peaks), DOUBTFUL))
-    removed = core & is_hit[labels] & (significance > search.options.rim * k)
+    hits = HitPixels(y + top, x + left, fill, error, significance)
+    doubts = DoubtfulEvents(y[peaks] + top, x[peaks] + left, charge, np.full(len(peaks), DOUBTFUL))
+    removed = core & is_hit[labels] & (significance > model.options.rim * k)
     return hits[removed], doubts[new & ~is_hit & core[peaks]]
 
 
 def _are_hits(
-    search: Search,
+    model: FrameModel,
     raw: Array,
     excess: Array,
     noise: Array,
@@ -79,13 +83,13 @@ def _are_hits(
     peaks: Array,
 ) -> Array:
     """Tell which events do not have the shape of this exposure's stars."""
-    model, size = search.model, np.bincount(labels)
-    if not search.options.transients:
+    sources, size = model.sources, np.bincount(labels)
+    if not model.options.transients:
         # A sky line or a trace that the others lack is far larger than any hit.
-        return (model.kind != "spectrum") | (size < _LARGEST)
-    if model.stars is None or model.measured is None:
+        return (sources.kind != "spectrum") | (size < _LARGEST)
+    if sources.stars is None or sources.measured is None:
         return np.zeros(len(peaks), bool)
-    width = model.measured.recorded
+    width = sources.measured.recorded
     steps = np.arange(-(reach := min(int(2 * width) + 3, MARGIN)), reach + 1)
     at = (
         (y[peaks] * excess.shape[1] + x[peaks])[:, None, None]
@@ -98,5 +102,5 @@ def _are_hits(
     for image in (excess, raw):
         fits = fit_stars(image.take(at, mode="clip"), variance, width)
         wide = (fits.minor > _WIDER * width) & (fits.major < _TRAIL * fits.minor)
-        is_hit &= wide | (fits.misfit > 2 * np.median(model.stars.misfit) + _MISFIT)
+        is_hit &= wide | (fits.misfit > 2 * np.median(sources.stars.misfit) + _MISFIT)
     return is_hit

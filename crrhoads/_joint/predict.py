@@ -7,9 +7,9 @@ import numpy as np
 
 from .._arrays import Array, quantile
 from .._measure.mesh import Mesh, Window
-from .filters import blur
+from .cleaned import CleanedWindow
 from .reference import MOST_SHARED, Reference
-from .view import Cleaned
+from .smoothing import blur
 
 # The two skies are compared in blocks of this side, at this many pixels along each.
 _BLOCK, _SAMPLES = 16, 5
@@ -21,7 +21,7 @@ _VARIES, _AREA = 0.2, 50
 _ODD = 3
 
 
-class Consensus(NamedTuple):
+class MeanPrediction(NamedTuple):
     """What the other exposures show, in our units. Where none has a say, the light is NaN."""
 
     # The weighted mean of their cleaned light, and its errors as in a `Prediction`.
@@ -53,7 +53,7 @@ def _level(difference: Array) -> Array:
     return Mesh(level, difference.shape).grid(*map(np.arange, difference.shape)).astype(np.float32)
 
 
-def _brightness(own: Cleaned, light: Array, variance: Array) -> Array:
+def _brightness(own: CleanedWindow, light: Array, variance: Array) -> Array:
     """Return the factor by which each source has changed, from our unflagged pixels."""
     spread, change = own.variance + variance, own.light - light
     # A pixel that is far too bright for that holds a hit that our exposure alone has missed.
@@ -66,7 +66,9 @@ def _brightness(own: Cleaned, light: Array, variance: Array) -> Array:
     return 1 + gain / (power + 1 / (_AREA * _VARIES**2))
 
 
-def predict(own: Cleaned, references: Sequence[Reference], window: Window, halo: int) -> Consensus:
+def predict(
+    own: CleanedWindow, references: Sequence[Reference], window: Window, halo: int
+) -> MeanPrediction:
     """Return the weighted mean of some exposures' predictions for a window and its halo."""
     y, x = (np.arange(part.start - halo, part.stop + halo) for part in window)
     total, count, light, removed, *variances = np.zeros((7, len(y), len(x)), np.float32)
@@ -93,4 +95,4 @@ def predict(own: Cleaned, references: Sequence[Reference], window: Window, halo:
     filtered = np.where(filtered < 0, filtered.clip(-MOST_SHARED) * own.sky_variance, filtered)
     light /= total
     as_read, matched = light + removed / total, light * _brightness(own, light, variance)
-    return Consensus(light, variance, filtered, noise, as_read, lowest, matched, count)
+    return MeanPrediction(light, variance, filtered, noise, as_read, lowest, matched, count)

@@ -8,9 +8,9 @@ from scipy import ndimage, optimize
 
 from .._arrays import Array
 from .._measure.noise import mixed_difference
-from .filters import blur, blur_along, grain, widen
+from .cleaned import LightMaps
 from .register import Registration, inside
-from .view import View
+from .smoothing import blur, blur_along, grain, widen
 
 # The match is measured on squares of this radius about this many peaks. The filters reach this
 # much further.
@@ -45,7 +45,7 @@ class Pattern(NamedTuple):
 
 
 class Sampled(NamedTuple):
-    """Another exposure's maps at our pixels, in its own units. See `View`."""
+    """Another exposure's maps at our pixels, in its own units. See `LightMaps`."""
 
     light: Array
     removed: Array
@@ -53,14 +53,14 @@ class Sampled(NamedTuple):
     noise: Array
 
 
-def _flat_index(places: Array, view: View) -> Array:
+def _flat_index(places: Array, view: LightMaps) -> Array:
     """Return the flat indices of a view's nearest pixels to some places."""
     (height, width), rounded = view.shape, (np.rint(part) for part in (places.imag, places.real))
     rows, columns = (part.astype(np.intp) for part in rounded)
     return rows.clip(0, height - 1) * width + columns.clip(0, width - 1)
 
 
-def sample(view: View, places: Array, pattern: Pattern) -> Sampled:
+def sample(view: LightMaps, places: Array, pattern: Pattern) -> Sampled:
     """Read a view at some places x + iy. Outside it the variance is infinite."""
     y, x, nearest = places.imag, places.real, _flat_index(places, view)
     variance = np.where(inside(places, view.shape, -1), view.variance.take(nearest), np.inf)
@@ -122,7 +122,7 @@ class Prediction(NamedTuple):
 class Reference:
     """Another exposure, as seen from ours."""
 
-    view: View
+    view: LightMaps
     registration: Registration
     # The weights of `_parts`, of which the first is the ratio of throughputs.
     weights: Array
@@ -157,7 +157,7 @@ def _cores(*images: Array) -> Array:
     return squares.reshape(len(images), -1, (2 * _RADIUS + 1) ** 2)
 
 
-def shared_noise(ours: View, theirs: View, registration: Registration) -> Pattern:
+def shared_noise(ours: LightMaps, theirs: LightMaps, registration: Registration) -> Pattern:
     """Compare two exposures' differences within 2x2 blocks, which are blind to lines and traces."""
     y, x = (
         np.linspace(0, size - 2, min(size - 1, _SAMPLES)).astype(np.intp) for size in ours.shape
@@ -187,10 +187,10 @@ def shared_noise(ours: View, theirs: View, registration: Registration) -> Patter
 
 
 def make_reference(
-    ours: View, theirs: View, registration: Registration, pattern: Pattern
+    ours: LightMaps, theirs: LightMaps, registration: Registration, pattern: Pattern
 ) -> Reference:
     """Match another exposure's throughput and PSF to ours, around our brightest peaks."""
-    own, other = (view.found.search.exposure for view in (ours, theirs))
+    own, other = (view.found.model.exposure for view in (ours, theirs))
     # Where the sky sets the noise, the light in sigma goes as the noise in electrons.
     scale = own.electrons / other.electrons if own.gain_known and other.gain_known else 1.0
     weights, errors = np.eye(7)[0] * scale, _CAUTIOUS * scale**2

@@ -1,17 +1,18 @@
-"""Where each pixel of one exposure lies in another."""
+"""Where each pixel of one exposure lies in another. Places are complex numbers, x + iy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from astropy.wcs import WCS
-from scipy import fft
+from scipy import fft, special
+from scipy.spatial import KDTree
 
 from .._arrays import Array
 from .._measure.mesh import Mesh, Window
-from . import matching
-from .filters import blur
-from .view import View
+from .cleaned import LightMaps
+from .smoothing import blur
 
 # A function of our places that returns theirs, as x + iy.
 Guess = Callable[[Array], Array]
@@ -33,6 +34,17 @@ _ROUNDS = 4
 _PLENTY = 12
 # Correlations over this are not chance.
 _ALIKE = 0.25
+
+# Two measurements of one star agree to this many pixels.
+_SAME_PLACE = 1.5
+# Trials are made from this many of the brightest stars, and this many triangles are tried.
+_BRIGHTEST, _TRIANGLES = 100, 300
+# Each star makes triangles with this many neighbours.
+_NEIGHBOURS = 5
+# A match is accepted if chance would give one as good this seldom, over all the trials.
+_CHANCE = 1e-5
+# Stars cluster, so chance is measured by moving a trial off by these offsets.
+_OFFSETS = 4 * _SAME_PLACE * 1j ** np.arange(4)
 
 
 @dataclass(frozen=True)
@@ -123,12 +135,12 @@ def _refined(guess: Guess, ours: Array, moved: Array, theirs: Array, size: float
     solution[0] += np.mean(moved - start - basis @ solution)
     # Each round reaches further from where the match was made.
     for _ in range(_ROUNDS):
-        own, other = matching.pair_up(start + basis @ solution, theirs)
+        own, other = _pair_up(start + basis @ solution, theirs)
         solution += _correction(basis[own], theirs[other] - start[own] - basis[own] @ solution)
     return lambda places: guess(places) + terms(places) @ solution
 
 
-def _by_correlation(ours: View, theirs: View) -> complex | None:
+def _by_correlation(ours: LightMaps, theirs: LightMaps) -> complex | None:
     """Return the shift at which the two are most alike, if they are alike at all."""
     size = [fft.next_fast_len(2 * n, True) for n in np.maximum(ours.shape, theirs.shape)]
     # The root keeps one bright feature, or one hit that was missed, from deciding it.
@@ -149,7 +161,9 @@ def _by_correlation(ours: View, theirs: View) -> complex | None:
     return complex(*shift)
 
 
-def _by_stars(ours: View, theirs: View, stated: Registration | None) -> Registration | None:
+def _by_stars(
+    ours: LightMaps, theirs: LightMaps, stated: Registration | None
+) -> Registration | None:
     """Match the stars, first those that any headers put in common ground."""
     shape, other = ours.shape, theirs.shape
     own, others, area = ours.peaks[:_MOST], theirs.peaks[:_MOST], float(np.prod(other))
@@ -159,7 +173,7 @@ def _by_stars(ours: View, theirs: View, stated: Registration | None) -> Registra
         others = others[
             np.argsort(~inside(stated.inverse(others), shape, _POINTING), kind="stable")
         ]
-    moved = matching.match(guess(own), others, area)
+    moved = _match_stars(guess(own), others, area)
     if moved is not None:
         return Registration.of(_refined(guess, own, moved, others, max(shape) / 2), shape)
     if stated and stated.overlap(other):
@@ -168,7 +182,7 @@ def _by_stars(ours: View, theirs: View, stated: Registration | None) -> Registra
     return None
 
 
-def _same_setup(ours: View, theirs: View) -> bool:
+def _same_setup(ours: LightMaps, theirs: LightMaps) -> bool:
     """Tell whether two spectra have their lines and traces on the same pixels."""
     if not ours.is_spectrum or ours.shape != theirs.shape:
         return False
@@ -176,15 +190,17 @@ def _same_setup(ours: View, theirs: View) -> bool:
     return bool(np.corrcoef(samples)[0, 1] > _ALIKE)
 
 
-def _peaks_agree(ours: View, theirs: View, shift: complex) -> bool:
+def _peaks_agree(ours: LightMaps, theirs: LightMaps, shift: complex) -> bool:
     """Tell whether a shift pairs up the brighter peaks, and not only the brightest of each."""
     own = ours.peaks[inside(ours.peaks + shift, theirs.shape)][:_PLENTY] + shift
     others = theirs.peaks[inside(theirs.peaks - shift, ours.shape)]
     count = min(len(own), len(others))
-    return not count or len(matching.pair_up(own, others, 2 * matching.RADIUS)[0]) > count / 2
+    return not count or len(_pair_up(own, others, 2 * _SAME_PLACE)[0]) > count / 2
 
 
-def register(ours: View, theirs: View, stated: Registration | None) -> Registration | None:
+def register(
+    ours: LightMaps, theirs: LightMaps, stated: Registration | None
+) -> Registration | None:
     """Return the registration that the light shows, or None if the two have nothing in common."""
     found = _by_stars(ours, theirs, stated) if not ours.is_spectrum else None
     if found or stated:
@@ -220,3 +236,75 @@ def from_headers(
 
     stated = Registration.of(guess, shape)
     return stated if np.isfinite(stated.places.values).all() else None
+
+
+def _columns(places: Array) -> Array:
+    return np.stack([places.real, places.imag], -1)
+
+
+def _tree(places: Array) -> KDTree:
+    return KDTree(_columns(places))
+
+
+def _pair_up(ours: Array, theirs: Array, radius: float = _SAME_PLACE) -> tuple[Array, Array]:
+    """Return the indices of the stars that lie at the same place in both lists."""
+    distance, nearest = _tree(theirs).query(_columns(ours), distance_upper_bound=radius)
+    found = np.flatnonzero(np.isfinite(distance))
+    return found, nearest[found]
+
+
+def _count(trials: Array, theirs: KDTree) -> Array:
+    """Count their stars that each row of places meets; once each, or shrinking would pay."""
+    nearest = np.sort(theirs.query(_columns(trials), distance_upper_bound=_SAME_PLACE)[1], axis=1)
+    return (np.diff(nearest, axis=1, append=theirs.n) > 0).sum(1)
+
+
+def _triangles(places: Array) -> tuple[Array, Array]:
+    """Return triangles of nearby stars, and each one's shape as a complex number."""
+    count = min(_NEIGHBOURS + 1, len(places))
+    near = _tree(places).query(_columns(places), count)[1]
+    corners = near[:, list(combinations(range(count), 3))].reshape(-1, 3)
+    corners = places[np.unique(np.sort(corners, axis=1), axis=0)]
+    # The longest side runs from the first corner to the second.
+    opposite = abs(np.roll(corners, 1, 1) - np.roll(corners, -1, 1))
+    corners = np.take_along_axis(corners, np.argsort(opposite, axis=1), 1)
+    corners = corners[abs(corners[:, 1] - corners[:, 0]) > 4 * _SAME_PLACE]
+    return corners, (corners[:, 2] - corners[:, 0]) / (corners[:, 1] - corners[:, 0])
+
+
+def _trials(ours: Array, theirs: Array) -> Iterator[tuple[Array, int, int]]:
+    """Yield sets of our places moved, the stars that each was made to fit, and the choices made."""
+    own, others = ours[:_BRIGHTEST], theirs[:_BRIGHTEST]
+    shifts = (others - own[:, None]).ravel()
+    votes = _tree(shifts).query_ball_point(_columns(shifts), _SAME_PLACE, return_length=True)
+    agreeing = _columns(shifts[abs(shifts - shifts[votes.argmax()]) < _SAME_PLACE])
+    yield ours[None] + complex(*np.median(agreeing, axis=0)), 1, len(shifts)
+    if min(len(own), len(others)) < 4:
+        return
+    targets, shapes = _triangles(others)
+    for places in (ours, ours.conj()):
+        corners, like = _triangles(places[:_BRIGHTEST])
+        if len(corners) and len(targets):
+            distance, nearest = _tree(shapes).query(_columns(like))
+            likest = np.argsort(distance, kind="stable")[:_TRIANGLES]
+            start, end = corners[likest], targets[nearest[likest]]
+            factor = (end[:, 1] - end[:, 0]) / (start[:, 1] - start[:, 0])
+            yield end[:, :1] + factor[:, None] * (places - start[:, :1]), 3, len(likest)
+
+
+def _match_stars(ours: Array, theirs: Array, area: float) -> Array | None:
+    """Return our places moved onto theirs by a shift, turn, scale and mirror, if any fits."""
+    if not len(ours) or not len(theirs):
+        return None
+    tree, best, most = _tree(theirs), None, 0
+    for trials, fitted, choices in _trials(ours, theirs):
+        moved = trials[_count(trials[:, :_BRIGHTEST], tree).argmax()]
+        count, *astray = _count(moved + np.append(0, _OFFSETS)[:, None], tree)
+        chance = max(np.mean(astray), len(ours) * len(theirs) * np.pi * _SAME_PLACE**2 / area)
+        # Neighbours are matched together, so the counts scatter more than Poisson's.
+        rejected = count <= max(fitted, 3 * chance, most)
+        if not rejected and choices * special.gammainc(count - fitted, chance) < _CHANCE:
+            best, most = moved, count
+        if most > min(len(ours), len(theirs)) / 3:
+            break
+    return best

@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, firsts
+from .background import Sky
 from .frame import Frame
 from .mesh import Mesh, Window
-from .sky import Sky
 
 # No measurement is this many sigma, and its fourth power must not overflow float32.
 _ABSURD = 1e8
@@ -44,9 +45,12 @@ class _Rows(NamedTuple):
 
     def within(self, rows: slice, columns: slice) -> Array:
         """Return the map in a window."""
-        result = self.rise[self.box[rows], columns]
-        result *= self.share[rows]
-        result += self.values[self.box[rows], columns]
+        boxes, share = self.box[rows], self.share[rows]
+        values, rise = self.values[:, columns], self.rise[:, columns]
+        result = np.empty((len(boxes), values.shape[1]), np.float32)
+        for start, stop in pairwise([*np.flatnonzero(firsts(boxes)), len(boxes)]):
+            np.multiply(share[start:stop], rise[boxes[start]], out=result[start:stop])
+            result[start:stop] += values[boxes[start]]
         return result
 
 

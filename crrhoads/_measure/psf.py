@@ -1,19 +1,25 @@
-"""The size of a star's image, as the user describes it or as the frame's stars show it."""
+"""The size of a star's image, as the user describes it or as fits to the stars show it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy.stats import gaussian_sigma_to_fwhm
 from scipy import ndimage
 
-from .._arrays import Array
+from .._arrays import Array, Batch, quantile
+
+if TYPE_CHECKING:
+    from astropy.modeling import Model
 
 # What averaging over a pixel adds to the square of a FWHM.
 PIXEL = gaussian_sigma_to_fwhm**2 / 12
 # No PSF is narrower than this, in pixels.
 NARROWEST = 0.5
+# Stars under this FWHM change their shape with their place in a pixel, and the paper's filter
+# cannot keep its guarantee.
+UNDERSAMPLED = 2.0
 # A profile is read out to this radius in pixels, at this many points to a pixel.
 _RADIUS, _FINE = 22, 8
 # Its width is taken along this many lines through its peak.
@@ -23,6 +29,16 @@ _PLACES = 3
 
 # A function of the offsets (y, x) from a star, which returns the values of pixels there.
 Profile = Callable[[Array, Array], Array]
+
+# Real stars follow the profile to about this share of their peak.
+_TOLERANCE = 0.02
+# A pixel has half its weight at this many sigma from the fit, which discounts hits and neighbours.
+_HALF_WEIGHT = 3
+_STEPS = 12
+# One over Moffat's beta: at the start, and its limits, from nearly a Gaussian to a Lorentzian.
+_WINGS, _LEAST_WINGS, _MOST_WINGS = 0.25, 0.01, 1.0
+# Each step is damped by this share, which keeps the equations from being singular.
+_DAMPING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -57,7 +73,7 @@ class Psf:
 class GivenPsf:
     """An image of a star, or a model with the parameters ``x_0`` and ``y_0``."""
 
-    star: Any
+    star: "Array | Model"
 
     def sharpest(self, shape: tuple[int, ...]) -> Psf:
         """Return its size where it is narrowest in a frame of some shape."""
@@ -81,7 +97,7 @@ def _image_profile(image: Array) -> Profile:
     return profile
 
 
-def _model_profile(model: Any, y0: float, x0: float) -> Profile:
+def _model_profile(model: "Model", y0: float, x0: float) -> Profile:
     model = model.copy()
     model.y_0, model.x_0 = y0, x0
 
@@ -104,3 +120,73 @@ def _size_of(profile: Profile) -> Psf:
     reach = [np.interp(-peak / 2, -np.minimum.accumulate(ray), radii) for ray in rays]
     chord = np.reshape(reach, (2, -1)).sum(0).min()
     return Psf.from_recorded(chord, "given", float(star.sum() / peak))
+
+
+@dataclass(frozen=True)
+class StarFits(Batch):
+    """Each cutout's source, as the pixels record it. Lengths are in pixels."""
+
+    # Its height over the level, in the cutout's units, and its offset from the middle pixel.
+    peak: Array
+    dy: Array
+    dx: Array
+    # The FWHM along its axes.
+    minor: Array
+    major: Array
+    # The root mean square of what the fit leaves on the source beyond the noise, over the peak.
+    misfit: Array
+
+
+def _moffat(parameters: Array, y: Array, x: Array) -> tuple[Array, Array]:
+    """Return the model of each cutout, and its derivatives (cutout, parameter, pixel)."""
+    level, peak, y0, x0, yy, xy, xx, wings = parameters.T[..., None]
+    dy, dx = y - y0, x - x0
+    # The squared radius u² + v² is 1 at half maximum.
+    u, v = yy * dy + xy * dx, xx * dx
+    squares, steepness = u * u + v * v, np.exp2(wings) - 1
+    base = 1 + steepness * squares
+    log_base = np.log(base)
+    shape = np.exp(-log_base / wings)
+    fall = -peak * shape / (wings * base)
+    by_wings = fall * (np.log(2) * (steepness + 1) * squares - base * log_base / wings)
+    u, v = 2 * steepness * fall * u, 2 * steepness * fall * v
+    slopes = np.ones_like(shape), shape, -u * yy, -u * xy - v * xx, u * dy, u * dx, v * dx, by_wings
+    return level + peak * shape, np.stack(slopes, 1)
+
+
+def fit_stars(values: Array, variance: Array, fwhm: float) -> StarFits:
+    """
+    Fit square cutouts of odd side, starting from a round star of some FWHM in the middle of each.
+
+    ``values`` has the axes (cutout, row, column), and is NaN at missing pixels. ``variance`` can
+    be broadcast to it.
+    """
+    count, side = values.shape[:2]
+    y, x = np.indices((side, side)).reshape(2, -1) - side // 2
+    variance = np.broadcast_to(variance, values.shape).reshape(count, side**2)
+    values = values.reshape(count, side**2).astype(float)
+    level, known = quantile(values, 0.25), np.isfinite(values)
+    fit = np.tile([0, 0, 0, 0, 2 / fwhm, 0, 2 / fwhm, _WINGS], (count, 1))
+    fit[:, 0], fit[:, 1] = level, np.fmax(values[:, side**2 // 2] - level, 1)
+    values, identity = np.nan_to_num(values), np.eye(fit.shape[1])
+    for number in range(_STEPS):
+        model, slopes = _moffat(fit, y, x)
+        # The tolerance starts wide, so that a poor guess does not make outliers of the star.
+        spread = variance + (max(_TOLERANCE, 2.0 ** -(number + 2)) * fit[:, [1]]) ** 2
+        weighted = slopes * (known / (spread + ((values - model) / _HALF_WEIGHT) ** 2))[:, None]
+        normal = weighted @ slopes.swapaxes(1, 2)
+        normal += identity * (_DAMPING * normal + np.finfo("f4").tiny)
+        # The wings of a faint star are not measured, and stay near where they started.
+        normal[:, -1, -1] += _WINGS**-2
+        step = np.linalg.solve(normal, weighted @ (values - model)[..., None])[..., 0]
+        # No step changes the peak or a width by over a third, or moves the star by over a pixel.
+        size = abs(np.column_stack([3 * step[:, [1, 4, 6]] / fit[:, [1, 4, 6]], step[:, 2:4]]))
+        fit += step / np.maximum(size.max(1, keepdims=True), 1)
+        fit[:, -1] = fit[:, -1].clip(_LEAST_WINGS, _MOST_WINGS)
+    model, slopes = _moffat(fit, y, x)
+    _, peak, dy, dx, yy, xy, xx, _ = fit.T
+    on_source = known * np.sqrt(slopes[:, 1])
+    excess = (on_source * ((values - model) ** 2 - variance)).sum(1) / on_source.sum(1)
+    mean, gap = (yy**2 + xy**2 + xx**2) / 2, np.hypot((yy**2 - xy**2 - xx**2) / 2, yy * xy)
+    minor, major = 2 / np.sqrt(mean + gap), 2 / np.sqrt(mean - gap)
+    return StarFits(peak, dy, dx, minor, major, np.sqrt(np.maximum(excess, 0)) / peak)

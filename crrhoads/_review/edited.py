@@ -8,8 +8,8 @@ from scipy import ndimage
 
 from .._api.detection import as_detection
 from .._arrays import Array
-from .._detect.outcome import Outcome
-from .._detect.repair import replacements
+from .._detect.fills import replacements
+from .._detect.results import FrameResult
 from .._fits.edits import REACH, PixelEdits, corrected, fill_near_hits
 from .._fits.footprints import flat_indices
 from .._fits.reading import FileExposure
@@ -60,7 +60,7 @@ class EditedFrame:
     """
 
     def __init__(
-        self, exposure: FileExposure, outcome: Outcome, written: PixelEdits, own: PixelEdits
+        self, exposure: FileExposure, outcome: FrameResult, written: PixelEdits, own: PixelEdits
     ):
         self.exposure, self.outcome, self._written, self.own = exposure, outcome, written, own
         self.before = outcome.frame.data

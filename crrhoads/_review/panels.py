@@ -72,7 +72,7 @@ class View:
         self._edited, self._origin = edited, np.array(edited.exposure.image.origin)
         shape = np.array(edited.before.shape)
         small = shrunk(edited.after, -(-shape.max() // _OVERVIEW_CELLS))
-        self._noise = edited.outcome.search.exposure.residual.sky.typical_noise or 1.0
+        self._noise = edited.outcome.model.exposure.residual.sky.typical_noise or 1.0
         self._thumbnail.set_data(stretch(small, *levels(small, self._noise)))
         self._thumbnail.set_extent(extent := self._extent(0 * shape, shape))
         self.overview.axis(extent)

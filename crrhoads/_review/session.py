@@ -14,7 +14,7 @@ from .._arrays import Array
 from .._batch.grouping import FileSet, Members
 from .._batch.night import search_group
 from .._batch.summary import reason
-from .._detect.outcome import Outcome
+from .._detect.results import FrameResult
 from .._fits import edits
 from .._fits.cleaning import OpenFile
 from .._fits.disk import printable, write_text
@@ -134,7 +134,7 @@ class _ReviewedFile:
         self.edit_file = EditFile(self.source)
         self.frames = [(i, index) for i in self.source.images for index in range(i.frames)]
 
-    def find(self, exposure: FileExposure) -> Outcome:
+    def find(self, exposure: FileExposure) -> FrameResult:
         """Find the hits in one of the file's frames, as ``clean`` would."""
         member = self._place, exposure.image.number
         group: Members = next((group for group in self._set.groups if member in group), ())
@@ -227,7 +227,7 @@ class Session:
         """Write the edits file, and from that the output, just as ``clean --edits`` does."""
         file, shown = self._file, self.edited.exposure
 
-        def find(exposure: FileExposure) -> Outcome:
+        def find(exposure: FileExposure) -> FrameResult:
             same = (exposure.image.number, exposure.index) == (shown.image.number, shown.index)
             return self.edited.outcome if same else file.find(exposure)
 

@@ -114,12 +114,12 @@ def test_psfk_and_psfbeta_describe_the_psf():
     found = detect(blank(), psfk=scenery.star(4, 0.25, 1.5, 0, 0, 10))
     assert (found.fwhm_source, found.fwhm) == ("given", pytest.approx(4, rel=0.02))
     star = scenery.star(4, 0.25, 1.5, 0, 0, 10)
-    assert found._outcome.search.model.psf.area == pytest.approx(star.sum() / star.max())
+    assert found._outcome.model.sources.psf.area == pytest.approx(star.sum() / star.max())
     for beta in (3, 5):
         found = detect(blank(), psfmodel="moffat", psfbeta=beta, psffwhm=4)
         # The integral of a Moffat profile, whose pixels record a FWHM of 4.06.
         area = np.pi * 2.03**2 / (2 ** (1 / beta) - 1) / (beta - 1)
-        assert found._outcome.search.model.psf.area == pytest.approx(area, rel=0.01)
+        assert found._outcome.model.sources.psf.area == pytest.approx(area, rel=0.01)
 
 
 def test_thresholds_have_their_effect(exposure, reference):
@@ -129,7 +129,7 @@ def test_thresholds_have_their_effect(exposure, reference):
     assert flagged(sigclip=8) < reference.sum() < flagged(sigclip=3.5)
     assert flagged(sigfrac=1) < reference.sum() <= flagged(sigfrac=0.5) < flagged(sigfrac=0.2)
     # A wider filter shows the network more of the stars' cores.
-    narrow, wide = (detect(exposure.ccd, kernel_scale=s)._outcome.search for s in (0.6, 1.5))
+    narrow, wide = (detect(exposure.ccd, kernel_scale=s)._outcome.model for s in (0.6, 1.5))
     assert len(extended.judge(narrow, 3)[0]) < len(extended.judge(wide, 3)[0])
     assert detect(exposure.ccd.data, niter=1).iterations == 1
 

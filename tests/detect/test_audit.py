@@ -6,7 +6,7 @@ from helpers import SIGMA, SKY, blank, observe, star_grid
 
 import crrhoads
 from crrhoads._detect import extended
-from crrhoads._detect.hits import Caution, Doubts, Found, Hits
+from crrhoads._detect.results import Caution, DoubtfulEvents, HitPixels, PlaneResult
 
 
 @pytest.fixture
@@ -14,10 +14,15 @@ def audit(monkeypatch):
     """Return a function that cleans a frame as if the method had flagged some mask."""
 
     def detect(frame, mask, fill=SKY, **options):
-        def find(search, k):
-            (y, x), residual = np.nonzero(mask), search.exposure.residual
+        def find(model, k):
+            (y, x), residual = np.nonzero(mask), model.exposure.residual
             light = (np.broadcast_to(fill, mask.shape)[mask] - SKY) / residual.scale
-            return Found(search, Hits(y, x, light, 0 * light + 1, 0 * light + 9), Doubts.none(), 1)
+            return PlaneResult(
+                model,
+                HitPixels(y, x, light, 0 * light + 1, 0 * light + 9),
+                DoubtfulEvents.none(),
+                1,
+            )
 
         monkeypatch.setattr(extended, "find", find)
         return crrhoads.detect(frame, **options)

@@ -7,7 +7,7 @@ from helpers import aimed_hits
 
 import crrhoads
 from crrhoads._detect import extended, lookalikes
-from crrhoads._detect.resemblance import unlikeness
+from crrhoads._detect.lookalikes import misfit_to_sources
 
 
 def test_the_regression_is_the_conditional_mean_of_a_gaussian():
@@ -41,12 +41,12 @@ def test_like_patches_improve_the_fills_on_stars(monkeypatch):
 
 def test_stars_resemble_each_other_and_hits_do_not():
     field = scenes.field(scenes.peaked(1.4), fluxes=(5e3, 5e4), struck=0, on_sky=1, longest=3)
-    search = crrhoads.detect(field.frame, gain=1, niter=0)._outcome.search
-    peaks = search.model.peaks
+    model = crrhoads.detect(field.frame, gain=1, niter=0)._outcome.model
+    peaks = model.sources.peaks
     hit = field.hits[tuple(peaks)] > 0.1
     stars, nothing = peaks[:, ~hit], np.zeros((2, 0), int)
     like, unlike = (
-        unlikeness(search.exposure.residual, stars[:, ::2], nothing, events)
+        misfit_to_sources(model.exposure.residual, stars[:, ::2], nothing, events)
         for events in (stars[:, 1::2], peaks[:, hit])
     )
     assert np.median(like) == pytest.approx(22, abs=7)

@@ -12,7 +12,7 @@ from joint.stacks import CAMERA, Shot, alone, stack, together
 import crrhoads
 from crrhoads import CosmicRayWarning, cosmicray_joint
 from crrhoads._cli import main
-from crrhoads._joint import run
+from crrhoads._joint import series
 
 pytestmark = aimed_hits
 
@@ -153,9 +153,9 @@ def test_bad_arguments(ccds, options, error, text):
 def test_work_and_memory_for_each_exposure_do_not_grow_with_their_number(monkeypatch):
     exposures = stack([Shot(shift=3.3 * n * 1j**n) for n in range(15)], stars=60, struck=0)
     calls, peaks = [], []
-    for name in ("make_view", "make_reference"):
-        made = getattr(run, name)
-        monkeypatch.setattr(run, name, lambda *a, n=name, f=made: calls.append(n) or f(*a))
+    for name in ("make_light_maps", "make_reference"):
+        made = getattr(series, name)
+        monkeypatch.setattr(series, name, lambda *a, n=name, f=made: calls.append(n) or f(*a))
     for count in (9, 15):
         ccds = [one.ccd for one in exposures[:count]]
         calls.clear()
@@ -164,8 +164,8 @@ def test_work_and_memory_for_each_exposure_do_not_grow_with_their_number(monkeyp
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
         assert calls.count("make_reference") == 3 * count
-        assert calls.count("make_view") <= count + 2
-    # A further exposure adds its PSF and its hits, but not the 20 bytes a pixel of its view.
+        assert calls.count("make_light_maps") <= count + 2
+    # A further exposure adds its PSF and its hits, but not the 20 bytes a pixel of its maps.
     assert (peaks[1] - peaks[0]) / 6 < 13 * exposures[0].light.size
 
 

@@ -6,8 +6,8 @@ from helpers import aimed_hits
 from joint.stacks import SIDE, Shot, long_slit, stack, together
 from scenes import peaked
 
-from crrhoads._joint import matching, run
-from crrhoads._joint.register import inside
+from crrhoads._joint import series
+from crrhoads._joint.register import _match_stars, inside
 
 pytestmark = aimed_hits
 
@@ -15,8 +15,8 @@ pytestmark = aimed_hits
 @pytest.fixture
 def errors(monkeypatch):
     """Return a function that gives how far each star of the first exposure is misplaced."""
-    found, register = [], run.register
-    monkeypatch.setattr(run, "register", lambda *a: found.append(register(*a)) or found[-1])
+    found, register = [], series.register
+    monkeypatch.setattr(series, "register", lambda *a: found.append(register(*a)) or found[-1])
 
     def measure(exposures):
         together(exposures)
@@ -64,6 +64,6 @@ def test_unrelated_stars_do_not_match(count):
     rng = np.random.default_rng(count)
     for _ in range(10):
         ours, theirs = rng.uniform(0, 500, (2, count, 2)) @ [1, 1j]
-        assert matching.match(ours, theirs, 500**2) is None
+        assert _match_stars(ours, theirs, 500**2) is None
         turned = ours * np.exp(2j) + 100
-        np.testing.assert_allclose(matching.match(ours, turned, 500**2), turned, atol=1e-6)
+        np.testing.assert_allclose(_match_stars(ours, turned, 500**2), turned, atol=1e-6)

@@ -9,8 +9,8 @@ from scipy import ndimage
 
 import crrhoads
 from crrhoads._detect.options import Options
-from crrhoads._joint.filters import blur, grain, widen
-from crrhoads._joint.run import Member, run_joint
+from crrhoads._joint.series import JointInput, run_joint
+from crrhoads._joint.smoothing import blur, grain, widen
 from crrhoads._measure.frame import Camera, Frame
 
 pytestmark = [allow_sharp, aimed_hits]
@@ -52,7 +52,7 @@ def test_hits_are_found_where_a_shared_pattern_is_weaker_than_the_usual_one():
     light = 100 + pattern + 2000 * scenes.peaked(3)(np.arange(200)[:, None] - 110, 0)
     frames = [light + rng.normal(0, 5, hits.shape) for _ in range(2)]
     members = [
-        Member(Frame(frame + 900 * hits * (frame is frames[0])), Camera()) for frame in frames
+        JointInput(Frame(frame + 900 * hits * (frame is frames[0])), Camera()) for frame in frames
     ]
     (outcome,) = run_joint(members, Options(kind="spectrum"), [0])
     assert outcome.references == 1
@@ -74,7 +74,8 @@ def test_what_is_in_one_exposure_is_kept_only_with_the_shape_of_a_star(name, tra
     y, x = np.add(np.unravel_index(darkest.argmin(), darkest.shape), 40)
     new = profile(np.hypot(Y - y, X - x))
     members = [
-        Member(Frame(one.ccd.data + new * (one is exposures[0])), Camera(1)) for one in exposures
+        JointInput(Frame(one.ccd.data + new * (one is exposures[0])), Camera(1))
+        for one in exposures
     ]
     (outcome,) = run_joint(members, Options(transients=transients), [0])
     listed = np.hypot(outcome.doubtful.y - y, outcome.doubtful.x - x) < 2

@@ -7,9 +7,9 @@ import pytest
 from helpers import blank
 
 import crrhoads
+from crrhoads._arrays import greatest_of_each, touching
 from crrhoads._detect.learned import features, network
-from crrhoads._detect.learned.nomination import DIRECTIONS, sharp_pixels
-from crrhoads._groups import greatest_of_each, touching
+from crrhoads._detect.learned.candidates import DIRECTIONS, sharp_pixels
 from crrhoads._measure.pixels import Pixels
 
 pytestmark = pytest.mark.filterwarnings("ignore::crrhoads.CosmicRayWarning")

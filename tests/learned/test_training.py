@@ -26,7 +26,7 @@ def verdicts(network, example):
     tile.look_at(batch.index[:600])
     rounds = tile.start_rounds()
     assert all(rounds.advance(number) for number in (1, 2, 3))
-    return rounds.verdicts
+    return rounds.estimates
 
 
 def test_numpy_and_torch_agree(pool):

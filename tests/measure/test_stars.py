@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from crrhoads._measure.stars import _profile, fit_stars
+from crrhoads._measure.psf import _profile, fit_stars
 
 Y, X = np.mgrid[-8:9, -8:9]
 

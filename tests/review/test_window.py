@@ -11,7 +11,7 @@ from matplotlib.backend_bases import KeyEvent, MouseEvent, ResizeEvent
 import crrhoads
 from crrhoads._api.arguments import Request
 from crrhoads._cli import main
-from crrhoads._detect.hits import Doubts
+from crrhoads._detect.results import DoubtfulEvents
 from crrhoads._review.panels import SIZE
 from crrhoads._review.start import open_session
 from crrhoads._review.window import Window
@@ -66,7 +66,9 @@ def folder(tmp_path, monkeypatch):
     science = image(data, "SCI", cards={"DATASEC": "[4:112,3:96]"})
     hdus = fits.HDUList([primary(), science, image(constant(20), "ERR")])
     hdus.writeto(tmp_path / "in.fits")
-    doubts = Doubts(*np.array([[BLOB[0] - 2], [BLOB[1] - 3]]), np.array([900.0]), np.array([0.45]))
+    doubts = DoubtfulEvents(
+        *np.array([[BLOB[0] - 2], [BLOB[1] - 3]]), np.array([900.0]), np.array([0.45])
+    )
     monkeypatch.setattr(Request, "search", lambda self: replace(SEARCH(self), doubtful=doubts))
     return tmp_path
 

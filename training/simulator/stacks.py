@@ -77,7 +77,7 @@ class _Field:
         self.is_turned = not self.is_spectrum and dice.has("turned", 0.3)
 
     def nod(self, dice: Dice) -> None:
-        """Move bright traces far along the slit each time, while its ends and the sky lines stay."""
+        """Move bright traces along the slit each time, while its ends and the sky lines stay."""
         self.moving = self._drawn(slitless) * dice.scale(1, 3)
         self.drift = FINE * np.array([dice.uniform(5, 30), 0])
 

@@ -15,8 +15,8 @@ import numpy as np
 from ..._arrays import Array
 from .features import INPUTS, NEAR, NEIGHBOURS, TAPS, Features
 
-# An array of numpy's, or a tensor of torch's.
-Tensor = Any
+# An array of numpy's, or in training a tensor of torch's, which is used in the same ways.
+Tensor = Array
 ROUNDS = 4
 # The width of the layers, and how many follow the first.
 _SIZES = {"first": (80, 1), "later": (160, 2)}
@@ -53,7 +53,7 @@ def layer_shapes() -> dict[str, tuple[int, int]]:
     return shapes | {"later.widen": (_SIZES["first"][0], _SIZES["later"][0])}
 
 
-class Answer(NamedTuple):
+class RoundOutput(NamedTuple):
     """One round's outputs for some sites."""
 
     # The log odds that the pixel holds charge that is not light.
@@ -67,7 +67,7 @@ class Answer(NamedTuple):
     state: Tensor
 
     @classmethod
-    def join(cls, network: "Network", parts: Sequence["Answer"]) -> "Answer":
+    def join(cls, network: "Network", parts: Sequence["RoundOutput"]) -> "RoundOutput":
         """Return the answers for several sets of sites, one after another."""
         return (
             parts[0]
@@ -80,8 +80,8 @@ class Network:
     """The layers, in numpy. Training overrides the few methods that touch the library."""
 
     xp: Any = np
-    # This many sites are judged at a time, whose features fit in a core's cache.
-    chunk = 768
+    # This many sites are judged at a time. Fewer are slower, and more only take memory.
+    chunk = 2048
 
     def __init__(self, weights: Mapping[str, Tensor]):
         self.weights = weights
@@ -123,7 +123,7 @@ class Network:
         return values
 
     def summarise(self, features: Array, present: Array, facts: Array) -> Tensor:
-        """Return a summary of each of some frames, from its `Census` and its hints."""
+        """Return a summary of each of some frames, from its `PeakSample` and its hints."""
         xp, seen = self.xp, self.tensor(features.reshape(-1, features.shape[-1]))
         seen = self.relu(self.layer("peak.1", self.relu(self.layer("peak.0", seen))))
         seen = self.precise(self.layer("peak.2", seen)).reshape(len(facts), PEAKS, _POOLS, -1)
@@ -144,7 +144,9 @@ class Network:
         """Return what the first round takes from a frame's summary, and what the later ones do."""
         return [self.layer(f"{name}.context", summary) for name in _SIZES]
 
-    def answer(self, number: int, seen: Features, carried: list[Tensor], context: Tensor) -> Answer:
+    def answer(
+        self, number: int, seen: Features, carried: list[Tensor], context: Tensor
+    ) -> RoundOutput:
         """Run one round. ``carried`` is the last round's state, and the neighbours' messages."""
         xp, taps, noise = self.xp, self.tensor(seen.taps), self.tensor(seen.noise)
         name = "later" if number else "first"
@@ -165,7 +167,7 @@ class Network:
         # The light is a weighted sum of the patch, with weights that the network chooses.
         weighted = (self.precise(said[:, 4 + MESSAGE :]) * taps.clip(-2, 2)).sum(1)
         light = self.tensor(seen.light) + weighted / 8 + step / (8 if number else 1)
-        return Answer(
+        return RoundOutput(
             4 * odds, light, 2 * log_error - 2, log_noise / 2, said[:, 4:][:, :MESSAGE], state
         )
 

@@ -12,8 +12,20 @@ import numpy as np
 from scipy import special
 
 from ..._arrays import Array, Batch, distinct
-from .features import CLOSE, INNER, NEAR, NEIGHBOURS, WITH_AXES, Sites, describe, flat_offsets
-from .network import MESSAGE, Answer, Network, Tensor
+from ..._measure.mesh import Window
+from ..._measure.pixels import Pixels
+from .features import (
+    CLOSE,
+    INNER,
+    NEAR,
+    NEIGHBOURS,
+    REACH,
+    WITH_AXES,
+    Sites,
+    describe,
+    flat_offsets,
+)
+from .network import MESSAGE, ROUNDS, Network, RoundOutput, Tensor, trained
 
 # Under these log odds (3%) a pixel is light: it is not replaced, and tells its neighbours nothing.
 DISMISSED = -3.5
@@ -24,12 +36,20 @@ _GOOD_FILL, _SURE, _FAINT = 0.5, 4.6, 3.5
 _LARGEST = 20.0
 # The neighbours of a pixel are looked at if the first round gives it these log odds (18%), and
 # if they may be within this many sigma of joining a hit.
-_GROWS, _SLACK = -1.5, 0.5
+_GROWS, RIM_SLACK = -1.5, 0.5
+
+# Pixels this far beyond a tile are judged with it, so that hits across its edge are seen whole.
+OVERLAP = 6
+HALO = REACH + OVERLAP
+# The Laplace scale of a fill's error, times this, has 1% of the errors beyond four times itself.
+LAPLACE_TO_SIGMA = 1.15
+# The network's own estimate of a pixel's noise scatters by this much on blank sky, in its log.
+_NOISE_SCATTER = 0.1
 
 
 @dataclass(frozen=True)
-class Verdicts(Batch):
-    """What the network has last said of each site, in the units of the tile."""
+class Estimates(Batch):
+    """The network's latest estimates for each site, in the units of the tile."""
 
     odds: Array
     light: Array
@@ -38,7 +58,7 @@ class Verdicts(Batch):
     noise_factor: Array
 
     @classmethod
-    def of(cls, network: Network, answer: Answer, sites: Sites) -> "Verdicts":
+    def of(cls, network: Network, answer: RoundOutput, sites: Sites) -> "Estimates":
         """Convert an answer. A pixel with no value is as good as hit."""
         odds, light, log_error, log_noise = map(network.array, answer[:4])
         light = sites.unscaled(light.clip(-_LARGEST, _LARGEST))
@@ -58,7 +78,7 @@ class Tile:
     sites_at: Callable[[Array], Sites]
     # Given a round's number and some sites, what that round takes from their frame's summary.
     context: Callable[[int, Sites], Tensor]
-    looked_at: list[tuple[Sites, Answer]] = field(default_factory=list)
+    looked_at: list[tuple[Sites, RoundOutput]] = field(default_factory=list)
 
     def look_at(self, index: Array) -> None:
         """Give the pixels at some flat indices their first round, on the image as it was read."""
@@ -80,7 +100,10 @@ class Tile:
         for iteration in range(1, most):
             latest = self.looked_at[done:]
             sites = Sites.join([s[self.network.array(said.odds) > _GROWS] for s, said in latest])
-            around, least = sites.index + steps[:, None], (rim - _SLACK) * sites.noise(sites.floor)
+            around, least = (
+                sites.index + steps[:, None],
+                (rim - RIM_SLACK) * sites.noise(sites.floor),
+            )
             raised = self.image.take(around) > sites.floor + least
             if not len(index := distinct(around[raised & self.unseen.take(around)])):
                 return iteration
@@ -91,46 +114,46 @@ class Tile:
     def start_rounds(self) -> "Rounds":
         """Return the state after the first round."""
         sites, answers = zip(*self.looked_at, strict=True)
-        return Rounds(self, Sites.join(sites), Answer.join(self.network, answers))
+        return Rounds(self, Sites.join(sites), RoundOutput.join(self.network, answers))
 
 
 class Rounds:
     """The state of a tile from the first round's answer on."""
 
-    def __init__(self, tile: Tile, sites: Sites, first: Answer):
+    def __init__(self, tile: Tile, sites: Sites, first: RoundOutput):
         network, image = tile.network, tile.image
         self.network, self.image, self.context, self.sites = network, image, tile.context, sites
         # What was said in the latest round, of the sites that were in it.
         self.answer = first
-        self.verdicts, self.mended = Verdicts.of(network, first, sites), image.copy()
+        self.estimates, self.mended = Estimates.of(network, first, sites), image.copy()
         self.rows = np.arange(len(sites))
         # Each pixel's row in the next two arrays, whose first row stands for all other pixels.
         self.numbers = np.zeros(image.size, np.int32)
         self.numbers[sites.index] = self.rows + 1
         self.chances = np.zeros(len(sites) + 1, np.float32)
         self.messages = network.tensor(np.zeros((len(sites) + 1, MESSAGE), np.float32))
-        self._publish(sites, self.verdicts, first.message)
+        self._publish(sites, self.estimates, first.message)
 
-    def _publish(self, sites: Sites, verdicts: Verdicts, message: Tensor) -> None:
+    def _publish(self, sites: Sites, estimates: Estimates, message: Tensor) -> None:
         """Show the next round what was concluded, and move likely hits towards their fills."""
         # A message fades in over two units of log odds, so a dismissed pixel is like any other.
-        loudness = self.network.tensor((verdicts.odds[:, None] - DISMISSED).clip(0, 2) / 2)
+        loudness = self.network.tensor((estimates.odds[:, None] - DISMISSED).clip(0, 2) / 2)
         self.messages = self.network.with_rows(self.messages, self.rows + 1, message * loudness)
-        chance = special.expit(verdicts.odds) * (verdicts.odds > DISMISSED)
+        chance = special.expit(estimates.odds) * (estimates.odds > DISMISSED)
         self.chances[self.rows + 1] = chance
-        light, share = sites.scaled(verdicts.light), (1.2 * chance - 0.1).clip(0, 1)
+        light, share = sites.scaled(estimates.light), (1.2 * chance - 0.1).clip(0, 1)
         own = np.nan_to_num(sites.scaled(sites.value))
         self.mended.put(sites.index, sites.unscaled(own + share * (light - own)))
 
     def _unsettled(self) -> Array:
         """Tell which of the sites that were in the last round need another."""
-        sites, verdicts = self.sites[self.rows], self.verdicts[self.rows]
-        noise = sites.noise(verdicts.light) * verdicts.noise_factor
-        decided = (verdicts.odds > _SURE) | (sites.value - verdicts.light < _FAINT * noise)
+        sites, estimates = self.sites[self.rows], self.estimates[self.rows]
+        noise = sites.noise(estimates.light) * estimates.noise_factor
+        decided = (estimates.odds > _SURE) | (sites.value - estimates.light < _FAINT * noise)
         around = sites.index + flat_offsets(self.image.shape[1])[:INNER, :1]
         beside_a_hit = self.chances.take(self.numbers.take(around)).max(0) > 0.5
-        possible = (verdicts.odds > DISMISSED) | beside_a_hit & (verdicts.odds > 1.5 * DISMISSED)
-        return possible & ~(decided & (verdicts.error < _GOOD_FILL * noise))
+        possible = (estimates.odds > DISMISSED) | beside_a_hit & (estimates.odds > 1.5 * DISMISSED)
+        return possible & ~(decided & (estimates.error < _GOOD_FILL * noise))
 
     def advance(self, number: int) -> bool:
         """Run a later round, and tell whether any site needed it."""
@@ -140,16 +163,16 @@ class Rounds:
         self.rows, size = self.rows[staying], network.chunk
         chunks = [slice(start, start + size) for start in range(0, len(staying), size)]
         parts = [self._ask(number, self.rows[some], staying[some]) for some in chunks]
-        answer, sites = Answer.join(network, parts), self.sites[self.rows]
-        verdicts, self.answer = Verdicts.of(network, answer, sites), answer
-        for name, values in vars(verdicts).items():
-            getattr(self.verdicts, name)[self.rows] = values
-        self._publish(sites, verdicts, answer.message)
+        answer, sites = RoundOutput.join(network, parts), self.sites[self.rows]
+        estimates, self.answer = Estimates.of(network, answer, sites), answer
+        for name, values in vars(estimates).items():
+            getattr(self.estimates, name)[self.rows] = values
+        self._publish(sites, estimates, answer.message)
         return True
 
-    def _ask(self, number: int, rows: Array, state_rows: Array) -> Answer:
+    def _ask(self, number: int, rows: Array, state_rows: Array) -> RoundOutput:
         """Show the network some sites as the last round left them, and as they were read."""
-        network, sites, last = self.network, self.sites[rows], self.verdicts[rows]
+        network, sites, last = self.network, self.sites[rows], self.estimates[rows]
         patch = sites.patch_indices(self.image.shape[1])
         numbers = self.numbers.take(patch[:NEAR])
         as_read = sites.scaled(self.image.take(patch[:NEAR])) - sites.scaled(last.light)
@@ -169,3 +192,62 @@ class Rounds:
             [network.rows(self.answer.state, state_rows), heard],
             self.context(number, sites),
         )
+
+
+@dataclass(frozen=True)
+class PixelOdds(Batch):
+    """The network's final results for some pixels, in units of the sky's typical noise."""
+
+    y: Array
+    x: Array
+    value: Array
+    # The light beneath, the error of that, and the pixel's own noise.
+    light: Array
+    error: Array
+    noise: Array
+    # The log odds that the excess is not light, and whether the filter nominated the pixel.
+    odds: Array
+    nominated: Array
+
+    @classmethod
+    def none(cls) -> "PixelOdds":
+        """Return no pixels."""
+        return cls(*(np.zeros(0, kind) for kind in (np.intp, np.intp, *[np.float32] * 5, bool)))
+
+    @property
+    def significance(self) -> Array:
+        """The excess over the light, in the pixel's sigma."""
+        return (self.value - self.light) / self.noise
+
+
+def corrected_noise(noise: Array, log_factor: Array) -> Array:
+    """Return a noise times as much of a network's factor as is beyond that factor's own scatter."""
+    return noise * np.exp(log_factor - log_factor.clip(-_NOISE_SCATTER, _NOISE_SCATTER))
+
+
+def conclude(tile: Tile, window: Window, nominated: int) -> PixelOdds:
+    """Run the later rounds, and return the sites in a window. The first were ``nominated``."""
+    rounds = tile.start_rounds()
+    for number in range(1, ROUNDS):
+        rounds.advance(number)
+    sites, (odds, light, error, factor) = rounds.sites, vars(rounds.estimates).values()
+    # Light is not negative, though the sky itself may have been subtracted too well.
+    light = np.maximum(light, np.minimum(sites.floor, 0) - sites.unit / 4)
+    noise = corrected_noise(sites.noise(light), np.log(factor))
+    (rows, columns), (y, x) = window, np.divmod(sites.index, tile.image.shape[1])
+    y, x, error = y + rows.start - HALO, x + columns.start - HALO, LAPLACE_TO_SIGMA * error
+    first = np.arange(len(y)) < nominated
+    judged = PixelOdds(y, x, sites.value, light, error, noise, odds, first)
+    return judged[(y >= rows.start) & (y < rows.stop) & (x >= columns.start) & (x < columns.stop)]
+
+
+def open_tile(pixels: Pixels, poisson: float, summary: Array) -> Tile:
+    """Return a tile of a frame that was read with a `HALO`, before any pixel is looked at."""
+    network, unseen = trained(), np.zeros(pixels.value.shape, bool)
+    contexts = network.contexts(summary)
+    unseen[REACH:-REACH, REACH:-REACH] = True
+
+    def sites_at(index: Array) -> Sites:
+        return Sites.at(pixels.value, index, pixels.variance.take(index), poisson)
+
+    return Tile(network, pixels.value, unseen, sites_at, lambda number, _: contexts[number > 0])

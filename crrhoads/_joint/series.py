@@ -8,17 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from astropy.wcs import WCS
 
-from .._detect.hits import Caution, Found
+from .._arrays import Array, among
+from .._detect.fills import fill_pixels
 from .._detect.options import Options
-from .._detect.outcome import Outcome, planes
-from .._detect.run import gather, prepare_planes, search_plane, threshold
+from .._detect.pipeline import gather, prepare_planes, search_plane, threshold
+from .._detect.results import Caution, FrameResult, HitPixels, PlaneResult, planes
 from .._locks import one_blas_thread
 from .._measure.frame import Camera, Frame
+from .cleaned import LightMaps, make_light_maps
 from .evidence import search_together
-from .hot import with_hot_pixels
 from .reference import Reference, make_reference, shared_noise
 from .register import Registration, from_headers, register
-from .view import View, make_view
 
 # An exposure is predicted from at most this many others. They are sought this far on either side.
 _REFERENCES, NEIGHBOURS = 3, 3
@@ -33,9 +33,16 @@ _COPIED = Caution(
     "exposure once."
 )
 
+# A hot pixel's neighbours hold under this share of what the sharpest star would give them,
+# and never over the second share of its own excess.
+_OF_A_STAR, _MOST = 0.6, 0.15
+# On shared pixels a faint source recurs too, so they must also lack this many sigma of its light.
+_SURE = 3.0
+_BESIDE = np.array([[0, 0, 1, -1], [1, -1, 0, 0]])
+
 
 @dataclass(frozen=True)
-class Member:
+class JointInput:
     """One exposure of a group, with its WCS if it has one."""
 
     frame: Frame
@@ -43,22 +50,22 @@ class Member:
     wcs: WCS | None = None
 
 
-class _Alone(NamedTuple):
+class _SingleResult(NamedTuple):
     """An exposure's own result, for each of its planes and as a whole."""
 
-    planes: list[Found]
-    outcome: Outcome
+    planes: list[PlaneResult]
+    outcome: FrameResult
 
     @property
     def comparable(self) -> bool:
         """Whether it has light to compare."""
-        return all(found.rounds and found.search.model.kind != "dark" for found in self.planes)
+        return all(found.rounds and found.model.sources.kind != "dark" for found in self.planes)
 
 
 @one_blas_thread()
 def run_joint(
-    members: Sequence[Member], options: Options, wanted: Iterable[int] | None = None
-) -> list[Outcome]:
+    members: Sequence[JointInput], options: Options, wanted: Iterable[int] | None = None
+) -> list[FrameResult]:
     """Find the hits in each exposure, or in those ``wanted``, with the help of its neighbours."""
     if options.method == "paper":
         raise ValueError("method='paper' cleans one exposure at a time; omit it to clean jointly.")
@@ -82,20 +89,21 @@ def _are_equal(one: Frame, other: Frame) -> bool:
 class Series:
     """Some exposures in order of time. Only the work on the few that were last used is kept."""
 
-    def __init__(self, members: Sequence[Member], options: Options):
+    def __init__(self, members: Sequence[JointInput], options: Options):
         self.members, self.options = members, options
         # Each has room for the first exposure too, to which all are registered.
         self.alone = lru_cache(2 * NEIGHBOURS + 2)(self._alone)
         self.views = lru_cache(_REFERENCES + 3)(
-            lambda n: list(map(make_view, self.alone(n).planes))
+            lambda n: list(map(make_light_maps, self.alone(n).planes))
         )
+        self.neighbours = lru_cache(1)(self._neighbours)
         self.registered = lru_cache(2 * NEIGHBOURS + 1)(self._registered)
 
-    def _alone(self, number: int) -> _Alone:
+    def _alone(self, number: int) -> _SingleResult:
         member = self.members[number]
-        k = threshold(searches := prepare_planes(member.frame, member.camera, self.options))
-        found = [search_plane(search, k, audit=True) for search in searches]
-        return _Alone(found, gather(member.frame, found, k))
+        k = threshold(models := prepare_planes(member.frame, member.camera, self.options))
+        found = [search_plane(model, k, audit=True) for model in models]
+        return _SingleResult(found, gather(member.frame, found, k))
 
     def _neighbours(self, number: int) -> tuple[list[int], bool]:
         """Return the other exposures with no exact copies, nearest first, and if it has a copy."""
@@ -125,10 +133,10 @@ class Series:
         """Return the nearest exposures that predict one, plane by plane, and any that copy it."""
         found: list[list[Reference]] = []
         copies = set()
-        for other in self._neighbours(number)[0]:
+        for other in self.neighbours(number)[0]:
             if len(found) == _REFERENCES or (to := self.registered(number, other)) is None:
                 continue
-            pairs: list[tuple[View, View, Registration]]
+            pairs: list[tuple[LightMaps, LightMaps, Registration]]
             pairs = list(zip(self.views(number), self.views(other), to, strict=True))
             if (pattern := shared_noise(*pairs[0])).correlation > _COPY:
                 copies.add(other)
@@ -136,11 +144,11 @@ class Series:
                 found.append([make_reference(*pair, pattern) for pair in pairs])
         return found, copies
 
-    def cleaned(self, number: int) -> Outcome:
+    def cleaned(self, number: int) -> FrameResult:
         """Return an exposure's final result."""
         first, (others, copies) = self.alone(number), self.references(number)
         cautions: list[Caution] = []
-        neighbours, copied = self._neighbours(number)
+        neighbours, copied = self.neighbours(number)
         result, k = first.outcome, first.outcome.sigclip
         if others:
             each = zip(first.planes, zip(*others, strict=True), strict=True)
@@ -155,5 +163,59 @@ class Series:
             # The pixels of the first colour of a mosaic are two apart.
             placement = to[0].as_matrix() * (1, 1, result.step)
         near = [other for other in neighbours if other not in copies][:_REFERENCES]
-        result = with_hot_pixels(result, first.outcome, [self.alone(n).outcome for n in near])
+        result = _with_hot_pixels(result, first.outcome, [self.alone(n).outcome for n in near])
         return replace(result, cautions=(*result.cautions, *cautions), placement=placement)
+
+
+def _flat_index(outcome: FrameResult) -> Array:
+    """Return the sorted flat indices of the flagged pixels."""
+    return outcome.y * outcome.frame.data.shape[1] + outcome.x
+
+
+def _lone(outcome: FrameResult) -> Array:
+    """Tell which flagged pixels stand alone, and were not flagged only as the rim of another."""
+    frame, sources = outcome.frame, outcome.model.sources
+    dy, dx = outcome.step * _BESIDE
+    beside = frame.sample(outcome.y[:, None] + dy, outcome.x[:, None] + dx, frame.data)
+    spill = np.nan_to_num(beside - outcome.fill[:, None]).mean(1)
+    excess = outcome.values - outcome.fill
+    star = 1 if sources.kind == "dark" else 0.5 ** (4 / sources.psf.recorded**2)
+    narrow = spill < min(_OF_A_STAR * star, _MOST) * excess
+    # The mean of four pixels has half the noise of one.
+    sure = 2 * (star * excess - spill) * outcome.significance > _SURE * excess
+    return narrow & sure & (outcome.significance > outcome.sigclip)
+
+
+def _with_hot_pixels(
+    outcome: FrameResult, alone: FrameResult, others: Sequence[FrameResult]
+) -> FrameResult:
+    """
+    Add to an exposure's result the hot pixels that it has left in, and note which pixels are hot.
+
+    Those are flagged in most of the exposures, each cleaned ``alone``, and stand alone in some.
+    """
+    frame = outcome.frame
+    group = [alone, *(other for other in others if other.frame.data.shape == frame.data.shape)]
+    flagged = np.concatenate([_flat_index(one) for one in group])
+    pixels, counts = np.unique(flagged, return_counts=True)
+    lone = flagged[np.concatenate([_lone(one) for one in group])]
+    hot = np.intersect1d(pixels[counts > max(len(group) / 2, 1)], lone)
+
+    if frame.protected is not None:
+        hot = hot[~frame.protected.flat[hot]]
+    y, x = np.divmod(hot[~among(hot, _flat_index(outcome))], frame.data.shape[1])
+    fill, error = fill_pixels(alone, y, x)
+    excess = frame.sample(y, x, frame.data) - fill
+    missed = HitPixels(y, x, fill, error, excess / np.hypot(error, outcome.sky_at(y, x)[1]))
+    # A pixel that is hot only now and then is left alone while it is not.
+    missed = missed[missed.significance > outcome.sigclip / 2]
+    own = HitPixels(outcome.y, outcome.x, outcome.fill, outcome.error, outcome.significance)
+    hits, doubtful = HitPixels.join([own, missed]).distinct(frame.data.shape[1]), outcome.doubtful
+    index = hits.y * frame.data.shape[1] + hits.x
+    return replace(
+        outcome,
+        **vars(hits),
+        values=frame.data[hits.y, hits.x].astype(float),
+        doubtful=doubtful[~among(doubtful.y * frame.data.shape[1] + doubtful.x, index)],
+        hot=among(index, hot),
+    )

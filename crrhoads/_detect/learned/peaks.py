@@ -14,9 +14,9 @@ from ..._arrays import Array, Batch, in_parallel
 from ..._measure.mesh import Window
 from ..._measure.pixels import Residual, tiles
 from ..options import KINDS
+from .candidates import sharp_pixels
 from .features import INPUTS, REACH, WITH_AXES, Features, Sites, describe, low_quantile
 from .network import PEAK_LISTS, PEAKS, trained
-from .nomination import sharp_pixels
 
 # Peaks are ranked by their own height, and by that of the light one and two pixels from them.
 # Hits lead the first list, and stars the last. This many are taken from each list.
@@ -82,7 +82,7 @@ class SeenPeaks(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Census:
+class PeakSample:
     """The features of a frame's sample of peaks, which of them exist, and how common they are."""
 
     features: Array
@@ -99,7 +99,7 @@ class Census:
         return trained().summarise(self.features[None], self.present[None], facts)
 
 
-def take_census(residual: Residual, workers: int = 1) -> Census:
+def sample_peaks(residual: Residual, workers: int = 1) -> PeakSample:
     """Sample the peaks of a frame, from the brightest to the faintest."""
     windows = tiles(residual.shape)
     # Steps of the golden ratio spread the tiles over the frame, however they are laid out.
@@ -125,7 +125,7 @@ def take_census(residual: Residual, workers: int = 1) -> Census:
     sky = residual.sky
     facts = [*density, np.log(residual.poisson) / 2 + 1.5, min(sky.skew, 2), sky.correlated]
     places = np.array([peaks.y, peaks.x])[:, np.argsort(-peaks.heights[:, 0], kind="stable")]
-    return Census(features, present, np.array(facts, np.float32), seen, places)
+    return PeakSample(features, present, np.array(facts, np.float32), seen, places)
 
 
 def _look_at(residual: Residual, peaks: Peaks) -> SeenPeaks:

@@ -1,17 +1,21 @@
-"""Choosing, once for a frame, the model of its light."""
+"""The model of a frame that the search rests on: its measurements, its sources and the settings."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from astropy.stats import gaussian_sigma_to_fwhm
 
+from .. import theory
 from .._arrays import Array
-from .._measure.exposure import Exposure, measure_residual
-from .._measure.frame import Camera
-from .._measure.psf import NARROWEST, PIXEL, Psf
-from .._measure.stars import StarFits, fit_stars
-from .learned.context import Census, Hints, take_census
+from .._measure.exposure import Exposure, measure, measure_residual
+from .._measure.frame import Camera, Frame
+from .._measure.pixels import Residual, tiles
+from .._measure.psf import NARROWEST, PIXEL, Psf, StarFits, fit_stars
+from .kernel import Kernel
 from .learned.features import REACH
 from .learned.network import trained
+from .learned.peaks import Hints, PeakSample, sample_peaks
 from .options import Options
 
 # With no stars to measure, err sharp: this is near the sharpest that real optics give.
@@ -30,9 +34,14 @@ MARGIN = 0.75
 # A frame is called a spectrum from these log odds. With nothing in it, they are about even.
 _SPECTRUM = 1
 
+# Fewer pixels than this, or a side under three, cannot show their own noise.
+_TINY = 100
+# A model of the background is dropped if this share of the pixels lie this many sigma under it.
+_MOST_DIPS, _DIP = 5e-4, 6
+
 
 @dataclass(frozen=True)
-class LightModel:
+class SourceModel:
     """What real light can look like in a frame."""
 
     kind: str
@@ -53,18 +62,18 @@ class LightModel:
         return MARGIN * min(self.psf.recorded, shown) * (self.psf.source == "given")
 
 
-def choose_model(exposure: Exposure, camera: Camera, options: Options) -> LightModel:
+def model_sources(exposure: Exposure, camera: Camera, options: Options) -> SourceModel:
     """Return the model that the options ask for, or that the frame shows."""
-    census = take_census(exposure.residual, exposure.workers)
+    sample = sample_peaks(exposure.residual, exposure.workers)
     hints = Hints(options.kind, exposure.gain_known, camera.mosaic)
-    summary = census.summary(hints)
+    summary = sample.summary(hints)
     shown, frame = summary, exposure.residual.frame
     if frame.background is not None:
         # A model of the sky would hide the lines that show a spectrum.
         bare = measure_residual(replace(frame, background=None), camera, None, as_published=False)[
             0
         ]
-        shown = take_census(bare, exposure.workers).summary(hints)
+        shown = sample_peaks(bare, exposure.workers).summary(hints)
     spectrum_odds, guess = (value.item() for value in trained().guesses(shown))
     kind = options.kind or ("spectrum" if spectrum_odds > _SPECTRUM else "image")
     kind = kind if options.kind or options.method != "paper" else "image"
@@ -73,7 +82,7 @@ def choose_model(exposure: Exposure, camera: Camera, options: Options) -> LightM
         # Lines and traces are not stars, so the guess has to do.
         measured = Psf.from_recorded(guess, "measured")
     elif kind == "image":
-        measured, stars = _measure_psf(census, summary, guess)
+        measured, stars = _measure_psf(sample, summary, guess)
 
     if options.psf:
         psf = options.psf.sharpest(exposure.residual.shape)
@@ -86,17 +95,17 @@ def choose_model(exposure: Exposure, camera: Camera, options: Options) -> LightM
     psf = psf.with_wings(options.psfbeta) if options.psfbeta else psf
     # The network is told what the user or the header has said. It can see the rest for itself.
     if kind != "dark" and (psf.source in ("given", "camera") or (measured and psf.area)):
-        summary = census.summary(replace(hints, fwhm=psf.recorded, area=psf.area))
-    return LightModel(kind, psf, measured, stars, summary, census.places)
+        summary = sample.summary(replace(hints, fwhm=psf.recorded, area=psf.area))
+    return SourceModel(kind, psf, measured, stars, summary, sample.places)
 
 
 def _measure_psf(
-    census: Census, summary: Array, guess: float
+    sample: PeakSample, summary: Array, guess: float
 ) -> tuple[Psf | None, StarFits | None]:
     """Fit those of a frame's sample of peaks that the network takes for light."""
-    if census.peaks is None:
+    if sample.peaks is None:
         return None, None
-    network, (cutouts, sites, features) = trained(), census.peaks
+    network, (cutouts, sites, features) = trained(), sample.peaks
     answer = network.answer(0, features, [], network.contexts(summary)[0])
     bright = sites.unscaled(answer.light) - sites.floor > _BRIGHT * sites.noise(sites.floor)
     real = bright & (answer.odds < _STAR)
@@ -119,3 +128,46 @@ def _measure_psf(
     width = stars.minor[np.searchsorted(total, _NARROW * total[-1])]
     alike = abs(np.log(stars.minor / width)) < _GUESS_ERROR
     return Psf.from_recorded(width, "measured"), stars[alike]
+
+
+@dataclass(frozen=True)
+class FrameModel:
+    """An exposure, the model of its light, and the settings. Nothing in it changes."""
+
+    exposure: Exposure
+    sources: SourceModel
+    options: Options
+
+    @cached_property
+    def possible(self) -> bool:
+        """Whether the frame has enough pixels and noise to be searched."""
+        residual = self.exposure.residual
+        enough = self.exposure.usable >= _TINY and min(residual.shape) >= 3
+        return enough and not residual.sky.blank
+
+    def kernel(self, k: float) -> Kernel:
+        """Return the paper's filter for the threshold ``k``."""
+        xi = self.options.kernel_scale * self.sources.psf.fwhm / gaussian_sigma_to_fwhm
+        return Kernel.solve(xi, k / self.exposure.electrons)
+
+    def tail(self, k: float, kernel: Kernel | None = None) -> float:
+        """Return the chance that blank sky exceeds ``k`` sigma, filtered by any ``kernel``."""
+        skew = self.exposure.skew * (kernel.skew if kernel else 1)
+        return float(theory.false_alarm_probability(k, skew))
+
+
+def _dips_under(residual: Residual) -> bool:
+    """Tell whether a given background is too rough to use. Hits make no dips, but its errors do."""
+    windows = map(residual.read, tiles(residual.shape))
+    dips = sum(np.count_nonzero(value < -_DIP * np.sqrt(variance)) for value, variance in windows)
+    return bool(dips > _MOST_DIPS * np.prod(residual.shape))
+
+
+def prepare(frame: Frame, camera: Camera, options: Options) -> FrameModel:
+    """Measure a frame, and choose the model of its light."""
+    published = options.method == "paper"
+    with np.errstate(all="ignore"):
+        exposure = measure(frame, camera, options.box_size, options.workers, as_published=published)
+        if frame.background is not None and not published and _dips_under(exposure.residual):
+            return prepare(replace(frame, background=None), camera, options)
+        return FrameModel(exposure, model_sources(exposure, camera, options), options)

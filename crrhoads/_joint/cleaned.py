@@ -7,10 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from .._arrays import Array, Batch, in_parallel
-from .._detect.hits import Found
+from .._detect.results import PlaneResult
 from .._measure.mesh import Window
 from .._measure.pixels import tiles
-from .filters import blur, widen
+from .smoothing import blur, widen
 
 # The filters here reach this many pixels.
 _MARGIN = 8
@@ -23,7 +23,7 @@ _NOISE_ALONE = 1.5
 _PEAK = 4
 
 
-class Cleaned(NamedTuple):
+class CleanedWindow(NamedTuple):
     """A window of an exposure, in units of its sky's noise. Missing pixels are NaN."""
 
     raw: Array
@@ -43,22 +43,22 @@ def within(pixels: Batch, window: Window, halo: int) -> tuple[Array, tuple[Array
     return rows, (y[rows] - top, x[rows] - left)
 
 
-def read_cleaned(found: Found, window: Window, halo: int) -> Cleaned:
+def read_cleaned(found: PlaneResult, window: Window, halo: int) -> CleanedWindow:
     """Return a window with a halo."""
-    residual, (rows, at) = found.search.exposure.residual, within(found.hits, window, halo)
+    residual, (rows, at) = found.model.exposure.residual, within(found.hits, window, halo)
     raw, sky_variance = residual.read(window, halo)
     light = raw.copy()
     light[at] = found.hits.fill[rows]
     variance = sky_variance + np.float32(residual.poisson) * np.fmax(light, 0)
     variance[at] += found.hits.error[rows] ** 2
-    return Cleaned(raw, light, sky_variance, variance)
+    return CleanedWindow(raw, light, sky_variance, variance)
 
 
 @dataclass(frozen=True)
-class View:
+class LightMaps:
     """Maps of one plane of an exposure, in units of its sky's noise."""
 
-    found: Found
+    found: PlaneResult
     # The cleaned pixels, which are 0 where missing, and the charge that was taken for hits.
     light: Array
     removed: Array
@@ -74,17 +74,17 @@ class View:
     @property
     def shape(self) -> tuple[int, int]:
         """The rows and columns."""
-        return self.found.search.exposure.residual.shape
+        return self.found.model.exposure.residual.shape
 
     @property
     def is_spectrum(self) -> bool:
         """Whether it is a spectrum."""
-        return self.found.search.model.kind == "spectrum"
+        return self.found.model.sources.kind == "spectrum"
 
 
-def make_view(found: Found) -> View:
+def make_light_maps(found: PlaneResult) -> LightMaps:
     """Make the maps of a plane."""
-    shape = found.search.exposure.residual.shape
+    shape = found.model.exposure.residual.shape
     maps = np.empty((5, *shape), np.float32)
 
     def in_tile(window: Window) -> Array:
@@ -106,11 +106,11 @@ def make_view(found: Found) -> View:
         peaks[0] += complex(window[1].start - _MARGIN, window[0].start - _MARGIN)
         return peaks
 
-    places, heights = np.hstack(in_parallel(in_tile, tiles(shape), found.search.options.workers))
+    places, heights = np.hstack(in_parallel(in_tile, tiles(shape), found.model.options.workers))
     light, removed, variance, spline, left = maps
     ndimage.spline_filter(spline, output=spline)
     order = np.argsort(-heights.real, kind="stable")
-    return View(found, light, removed, variance, spline, left, places[order])
+    return LightMaps(found, light, removed, variance, spline, left, places[order])
 
 
 def _peaks(height: Array, variance: Array) -> Array:

@@ -1,0 +1,174 @@
+"""What was found, in one plane of pixels and in a whole frame."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._arrays import Array, Batch, connect, firsts
+from .._measure.frame import Frame
+from .._measure.mesh import Window
+from .learned.rounds import PixelOdds
+from .model import FrameModel
+
+
+@dataclass(frozen=True)
+class HitPixels(Batch):
+    """Flagged pixels. The fill and its error are in the units of the exposure's residual."""
+
+    y: Array
+    x: Array
+    fill: Array
+    error: Array
+    significance: Array
+
+    @classmethod
+    def none(cls) -> "HitPixels":
+        """Return no hits."""
+        return cls(*np.zeros((2, 0), np.intp), *np.zeros((3, 0), np.float32))
+
+    def distinct(self, width: int) -> "HitPixels":
+        """Return each pixel once, row by row. Of its several fills, the surest is kept."""
+        index = self.y * width + self.x
+        order = np.argsort(index, kind="stable")
+        starts, error = firsts(index[order]), self.error[order]
+        if not starts.all():
+            surest = np.fmin.reduceat(error, np.flatnonzero(starts))
+            order = order[~(error > surest[np.cumsum(starts) - 1])]
+        return self[order[firsts(index[order])]]
+
+
+@dataclass(frozen=True)
+class DoubtfulEvents(Batch):
+    """Events that were left in: the brightest pixel, the light, and the chance of a hit."""
+
+    y: Array
+    x: Array
+    charge: Array
+    chance: Array
+
+    @classmethod
+    def none(cls) -> "DoubtfulEvents":
+        """Return no events."""
+        return cls(*np.zeros((2, 0), np.intp), *np.zeros((2, 0), np.float32))
+
+
+@dataclass(frozen=True)
+class Caution:
+    """Something that a user should be told about a result."""
+
+    text: str
+    # If real light may have been removed, the (row, column) of the likeliest places.
+    losses: tuple[tuple[int, int], ...] = ()
+
+    def moved(self, step: int, top: int, left: int) -> "Caution":
+        """Return it for a frame in which this plane's pixels are ``step`` apart."""
+        return replace(
+            self, losses=tuple((y * step + top, x * step + left) for y, x in self.losses)
+        )
+
+    def __str__(self) -> str:
+        places = ", ".join(f"({x}, {y})" for y, x in self.losses)
+        return f"{self.text} Look at (x, y) = {places}, counted from 0." if places else self.text
+
+
+@dataclass(frozen=True)
+class PlaneResult:
+    """The result for one plane, with the model that it rests on."""
+
+    model: FrameModel
+    hits: HitPixels
+    doubtful: DoubtfulEvents
+    rounds: int
+    cautions: tuple[Caution, ...] = ()
+    # The network's odds, from which the hits were chosen.
+    judged: PixelOdds = field(default_factory=PixelOdds.none)
+
+
+def planes(count: int) -> list[Window]:
+    """Return the pixels of each plane: all of them, or each of the four colours of a mosaic."""
+    step = 1 if count == 1 else 2
+    return [np.s_[j::step, i::step] for j in range(step) for i in range(step)]
+
+
+@dataclass(frozen=True)
+class FrameResult:
+    """The hits and how they were found. Arrays have an entry per flagged pixel, row by row."""
+
+    y: Array
+    x: Array
+    values: Array
+    fill: Array
+    error: Array
+    significance: Array
+    # The events that were left in, since they may as well be faint stars.
+    doubtful: DoubtfulEvents
+    frame: Frame
+    # One for each of the `planes`.
+    models: tuple[FrameModel, ...]
+    sigclip: float
+    iterations: int
+    expected_false_alarms: float
+    # What the search itself has to warn of.
+    cautions: tuple[Caution, ...] = ()
+    # From joint cleaning: how many other exposures helped, and which flagged pixels are hot.
+    references: int = 0
+    hot: Array | None = None
+    # And the 2 x 3 matrix that takes (x, y, 1) to (x, y) in the group's first exposure.
+    placement: Array | None = None
+
+    @property
+    def model(self) -> FrameModel:
+        """The model that stands for the frame; in a mosaic, that of a green plane."""
+        return self.models[min(1, len(self.models) - 1)]
+
+    @property
+    def step(self) -> int:
+        """The distance between the pixels of one plane."""
+        return 1 if len(self.models) == 1 else 2
+
+    @property
+    def fwhm(self) -> float:
+        """The minor-axis FWHM that was used, in the frame's pixels."""
+        return self.step * self.model.sources.psf.fwhm
+
+    def labels(self) -> Array:
+        """Return the number of each flagged pixel's hit; pixels that touch share one."""
+        stride = self.frame.data.shape[1] + 2
+        return connect(self.y * stride + self.x, stride)
+
+    @property
+    def count(self) -> int:
+        """The number of hits."""
+        return int(self.labels().max(initial=-1)) + 1
+
+    def mask(self) -> Array:
+        """Return the flagged pixels as an image."""
+        mask = np.zeros(self.frame.data.shape, bool)
+        mask[self.y, self.x] = True
+        return mask
+
+    def split(self, y: Array, x: Array) -> Iterator[tuple[FrameModel, Array, Array, Array]]:
+        """Yield each plane's model, which of some pixels lie in it, and where they lie in it."""
+        step = self.step
+        for number, model in enumerate(self.models):
+            rows = np.flatnonzero(y % step * step + x % step == number)
+            yield model, rows, y[rows] // step, x[rows] // step
+
+    def sky_at(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """Return the background and its noise at some pixels."""
+        level, noise = np.empty((2, len(y)))
+        for model, rows, j, i in self.split(y, x):
+            residual = model.exposure.residual
+            level[rows], noise[rows] = residual.background(j, i), residual.sky.noise.at(j, i)
+        return level, noise
+
+    def image(self, make: Callable[[FrameModel, Window], Array]) -> Array:
+        """Return a map of the frame, from a function of each plane's model and pixels."""
+        parts = [make(*pair) for pair in zip(self.models, planes(self.step), strict=True)]
+        if len(parts) == 1:
+            return parts[0]
+        image = np.empty(self.frame.data.shape, parts[0].dtype)
+        for window, part in zip(planes(self.step), parts, strict=True):
+            image[window] = part
+        return image

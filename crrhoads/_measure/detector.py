@@ -1,0 +1,151 @@
+"""What the detector does to a frame: noisy strips, saturation and colour mosaics."""
+
+import numpy as np
+from scipy import ndimage, special
+
+from .._arrays import Array, among, connect, distinct, in_strips, quantile, ring
+from .frame import Frame
+from .noise import SIGNIFICANT
+from .pixels import Residual
+
+# Each row and column is sampled this often, which gives its noise to 17%.
+_SAMPLES = 48
+_ERROR = 1.17 / np.sqrt(_SAMPLES)
+# A step of this many sigma is the edge of the lit area, and cutouts reach this far beyond a star.
+UNLIT, _CUTOUT_MARGIN = 10.0, 6
+# This share of that step comes in one pixel. The end of a slit is blurred by the optics.
+_SHEER = 0.95
+# The noise is read from this quantile, which holds though a row is crossed by many hits.
+_SHARE = 0.4
+
+# Charge spills this many pixels beyond those that are full.
+_SPILL = 2
+# Just beyond that, a star that saturates still has this share of its light, and this many sigma.
+_WINGS, _LIT = 0.02, 5
+
+# About this many 2x2 blocks are sampled, in whole rows, so that some fall on stars.
+_BLOCKS = 1 << 16
+# A pattern counts if this share more of the blocks have its sign than the opposite one.
+# That is a median of 0.4 sigma, under which the pattern is lost in the noise.
+_MAJORITY = 0.3
+
+
+def noisy_strips(residual: Residual) -> tuple[Array, Array] | None:
+    """Return a factor on each row's and column's variance, 0 if dead; or None if all are 1."""
+    rows, columns = (_factors(residual, axis) for axis in (0, 1))
+    return (rows, columns) if np.any(rows != 1) or np.any(columns != 1) else None
+
+
+def _factors(residual: Residual, axis: int) -> Array:
+    frame, sky = residual.frame, residual.sky
+    count, length = residual.shape[axis], residual.shape[1 - axis]
+    if length < 2 * _SAMPLES or frame.variance is not None:
+        return np.ones(count)
+    along, across = np.arange(_SAMPLES) * (length - 2) // _SAMPLES, np.arange(count)
+
+    def turned(image: Array) -> Array:
+        return image if axis == 0 else image.T
+
+    def places(step: int) -> tuple[Array, Array]:
+        return (across, along + step) if axis == 0 else (along + step, across)
+
+    before, centre, after = (turned(frame.grid(*places(step))) for step in range(3))
+    level, noise = (turned(mesh.grid(*places(1))) for mesh in (sky.level, sky.noise))
+    light = np.fmax(np.fmin(before, after) - level, 0) / residual.scale
+    variance = (noise / residual.scale) ** 2 + residual.poisson * light
+    rough = abs((centre - before) + (centre - after)) / residual.scale / np.sqrt(6 * variance)
+    # On sources the differences hold their shapes too.
+    rough[light**2 > 100 * variance] = 0
+    ratio = np.nan_to_num(quantile(rough, _SHARE) / special.ndtri(0.5 + _SHARE / 2))
+    # What makes most strips rough is the light that they all cross, such as a spectrum's fibres.
+    ratio /= max(np.median(ratio), 1)
+    factors = np.where(ratio > 1 + 1.5 * SIGNIFICANT * _ERROR, ratio, 1)
+    # A strip of several can be told from chance at a lower level.
+    usual = ndimage.uniform_filter1d(
+        np.minimum(ratio, 2 * np.fmax(ndimage.median_filter(ratio, 9), 1)), 9
+    )
+    strip = usual > 1 + 1.5 * SIGNIFICANT * _ERROR / 3
+    wide = ndimage.maximum_filter1d(np.where(strip, usual, 1), 5)
+    # A strip that holds one value throughout is dead, if the others show their noise.
+    level = (centre == centre[:, :1]) & (centre == before) & (centre == after)
+    dead = level.all(1) & (np.median(level.mean(1)) < 0.5)
+    medians = quantile(centre, 0.5) / residual.scale
+    dead |= _beside_the_light(medians) | _beside_the_light(medians[::-1])[::-1]
+    return np.maximum(factors, wide) ** 2 * ~dead
+
+
+def _beside_the_light(levels: Array) -> Array:
+    """Tell which strips of an unlit margin, if the frame starts with one, lie near its edge."""
+    near, rises = (
+        np.zeros(len(levels), bool),
+        np.nan_to_num(np.diff(levels[: len(levels) // 8 + 2])),
+    )
+    edge = rises.argmax() + 1 if len(levels) > 2 * _SAMPLES else 0
+    sheer = edge > 1 and rises[edge - 1] > max(UNLIT, _SHEER * np.ptp(levels[: edge + 1]))
+    # Beyond a bright line or a hot column, the level falls back.
+    if sheer and quantile(levels[edge : edge + _SAMPLES], 0.1) > levels[edge - 1] + UNLIT:
+        # The edge cuts stars as the frame's own does, so a cutout must not see across it.
+        near[max(edge - _CUTOUT_MARGIN, 0) : edge] = True
+    return near
+
+
+def saturated_pixels(residual: Residual, level: float | None, workers: int) -> Array:
+    """Return the sorted flat indices of the pixels on and around stars that reach some level."""
+    if level is None:
+        return np.zeros(0, np.intp)
+    frame, (height, width) = residual.frame, residual.shape
+    # A margin keeps the neighbours of one row's last pixel apart from the next row's first.
+    stride = width + 2 * _SPILL + 1
+
+    def full_in(rows: slice) -> Array:
+        y, x = np.divmod(np.flatnonzero(frame.data[rows] >= np.float64(level)), width)
+        return (y + rows.start) * stride + x
+
+    def light(index: Array) -> Array:
+        y, x = np.divmod(index, stride)
+        sky = residual.sky.level.at(y.clip(0, height - 1), x.clip(0, width - 1))
+        return (frame.sample(y, x) - sky) / residual.scale
+
+    def around(index: Array, reach: int) -> Array:
+        steps = np.arange(-reach, reach + 1)[:, None]
+        return distinct(distinct(index + steps) + steps * stride)
+
+    full = np.concatenate(in_strips(full_in, residual.shape, workers))
+    labels, cross = connect(full, stride, _SPILL), np.array([[1], [-1], [stride], [-stride]])
+    # A hit can fill a pixel too. But a star is still bright on half of a ring around its edge.
+    edge, circle = ~among(full + cross, full).all(0), ring(_SPILL) @ (stride, 1)
+    outer, owners = np.broadcast_arrays(full[edge] + circle[:, None], labels[edge])
+    lit = light(outer) > np.maximum(_WINGS * light(full[edge]), _LIT)
+    lit &= ~among(outer, around(full[edge], 1)) & ~among(outer, full)
+    once = np.unique(outer[lit], return_index=True)[1]
+    is_star = np.bincount(owners[lit][once], minlength=len(full)) >= len(circle) // 2
+    # Nor does a hit fill a patch five pixels across, as a star with no wings can.
+    is_star[labels[among(full + _SPILL * cross, full).all(0)]] = True
+    y, x = np.divmod(around(full[is_star[labels]], _SPILL), stride)
+    return (y * width + x)[(y >= 0) & (y < height) & (x < width)]
+
+
+def is_mosaic(frame: Frame) -> bool:
+    """Tell whether the pixels have a 2x2 pattern, on the sky or on the sources."""
+    height, width = (length // 2 * 2 for length in frame.data.shape)
+    if min(height, width) < 16:
+        return False
+    step = 2 * (height * width // (4 * _BLOCKS) + 1)
+    a, b, c, d, e, f = (
+        frame.data[j : height - 2 + j : step, i:width:2].astype(np.float32).ravel()
+        for j in (0, 1, 2)
+        for i in (0, 1)
+    )
+    # Odd and even columns, or rows, often differ in a plain CCD. This difference is blind to that.
+    pattern = np.sign(np.nan_to_num((a - b) - (c - d)))
+    dimmest = np.nan_to_num(np.minimum(np.minimum(a, b), np.minimum(c, d)), nan=-np.inf)
+    lit = np.argpartition(dimmest[:-1], -len(a) // 100)[-len(a) // 100 :]
+    # A mosaic's pattern changes sign one column on, and one row on. A line's keeps it along one.
+    across = np.sign(np.nan_to_num((b[lit] - a[lit + 1]) - (d[lit] - c[lit + 1])))
+    down = np.sign(np.nan_to_num((c[lit] - d[lit]) - (e[lit] - f[lit])))
+    on_sources = ((pattern[lit] - shifted) / 2 for shifted in (across, down))
+    return _prevails(pattern) or all(map(_prevails, on_sources))
+
+
+def _prevails(signs: Array) -> bool:
+    return bool(abs(signs.mean()) > _MAJORITY + SIGNIFICANT / np.sqrt(len(signs)))
