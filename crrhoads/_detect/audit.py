@@ -66,6 +66,8 @@ _INNER, _OUTER = np.vstack([ring(1), ring(2), ring(3, 3)]), ring(6, 3)
 # these slopes to either axis, to these distances.
 _LARGE, _EVERY = 30, 3
 _SLOPES, _ALONG = np.linspace(-0.09, 0.09, 7), np.array([-48, -36, -24, -12, 12, 24, 36, 48])
+# A ridge has no gap, so it must be as bright at these distances too.
+_NEARBY = np.array([-9, -6, -3, 3, 6, 9])
 # A pixel is on such a ridge if the light there matches its own to this share of what was removed,
 # and stands that much over the light this many pixels to one side.
 _MATCH, _FLANK = 0.3, 4
@@ -223,6 +225,13 @@ def _shapes(labels: Array, y: Array, x: Array, charge: Array) -> tuple[Array, Ar
     return minor, np.log(major / minor) * np.exp(1j * np.angle(stretch))
 
 
+def _rays(distances: Array) -> tuple[Array, Array]:
+    """Return the offsets (dy, dx) to some distances, with a row for each slope to either axis."""
+    across = np.rint(np.outer(_SLOPES, distances)).astype(np.intp)
+    along = np.broadcast_to(distances, across.shape)
+    return np.vstack([along, across]), np.vstack([across, along])
+
+
 def _pieces_of_lines(
     residual: Residual, hits: HitPixels, labels: Array, removed: Array, wide: Array
 ) -> Array:
@@ -233,15 +242,17 @@ def _pieces_of_lines(
     """
     size = np.bincount(labels)
     tried = np.flatnonzero(((size >= _LARGE) & wide)[labels])[::_EVERY]
-    across = np.rint(np.outer(_SLOPES, _ALONG)).astype(np.intp)
-    along = np.broadcast_to(_ALONG, across.shape)
-    dy, dx = np.vstack([along, across]), np.vstack([across, along])
-    upright = np.arange(len(dy)) < len(across)
+    (dy, dx), (near_y, near_x) = _rays(_ALONG), _rays(_NEARBY)
+    upright = np.arange(len(dy)) < len(_SLOPES)
 
     def runs_on(some: slice) -> Array:
         y, x, least = hits.y[tried[some]], hits.x[tried[some]], _MATCH * removed[tried[some]]
-        far = quantile(residual.frame.sample(y[:, None, None] + dy, x[:, None, None] + dx), 0.5)
-        gap = abs(far - residual.frame.sample(y, x)[:, None]) / residual.scale
+        far, near = (
+            quantile(residual.frame.sample(y[:, None, None] + j, x[:, None, None] + i), 0.5)
+            for j, i in ((dy, dx), (near_y, near_x))
+        )
+        gap = abs(np.array([far, near]) - residual.frame.sample(y, x)[:, None]).max(0)
+        gap /= residual.scale
         pixel, way = np.nonzero(gap < least[:, None])
         aside = np.array([-_FLANK, _FLANK])[:, None, None]
         flanks = residual.frame.sample(

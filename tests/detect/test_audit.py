@@ -17,12 +17,8 @@ def audit(monkeypatch):
         def find(model, k):
             (y, x), residual = np.nonzero(mask), model.exposure.residual
             light = (np.broadcast_to(fill, mask.shape)[mask] - SKY) / residual.scale
-            return PlaneResult(
-                model,
-                HitPixels(y, x, light, 0 * light + 1, 0 * light + 9),
-                DoubtfulEvents.none(),
-                1,
-            )
+            hits = HitPixels(y, x, light, 0 * light + 1, 0 * light + 9)
+            return PlaneResult(model, hits, DoubtfulEvents.none(), 1)
 
         monkeypatch.setattr(extended, "find", find)
         return crrhoads.detect(frame, **options)
@@ -81,6 +77,14 @@ def test_a_piece_of_a_line_is_put_back_and_a_track_across_it_is_not(audit):
     np.testing.assert_array_equal(found.crmask, hit)
     with pytest.warns(crrhoads.LightLossWarning, match="pieces of lines"):
         assert not audit(observe(line), line > 100).crmask.any()
+
+
+def test_a_track_is_not_put_back_for_a_line_that_it_only_points_at(audit):
+    y, x = np.indices((300, 200))
+    lines = 2000 * 0.5 ** ((x % 12 - 6) ** 2 / 8) * (y > 50)
+    track = 2000 * 0.5 ** ((x - y - 60) ** 2 / 3) * (abs(y - 25) < 12)
+    found = audit(observe(lines) + track, track > 100, kind="spectrum")
+    np.testing.assert_array_equal(found.crmask, track > 100)
 
 
 @pytest.mark.parametrize("turn", [np.asarray, np.transpose])
