@@ -25,6 +25,14 @@ FIRST_SEED, FRAMES = 10**12, 300
 # What the short run never sees, and for each test the ingredient that it is then shown.
 UNSEEN = ("spot_grid", "fibres", "short_slits", "long_slit", "slitless", "difference image")
 SHOWN, EACH = ("spot_grid", "fibres", "short_slits", "difference image"), 30
+# The kinds of frame that are measured apart, with this many of each, and their ingredients.
+KINDS = {
+    "Infrared array": ["deep wells", "coupled pixels"],
+    "CMOS camera, one colour": ["thin", "colour mosaic", "one colour"],
+    "EMCCD": ["EMCCD"],
+    "Difference image": ["difference image"],
+}
+OF_EACH_KIND = 100
 # A place has lost light from this many sigma, and a frame is wrecked from this many places.
 LOST, WRECKED = 10, 5
 Row = dict[str, Any]
@@ -53,9 +61,19 @@ def columns(frames: list[Simulated]) -> list[np.ndarray]:
 
 
 def compare() -> Iterator[Row]:
-    """Yield the one row of the table."""
-    found, lost, alarmed = columns([simulate(FIRST_SEED + n, HELD_BACK) for n in range(FRAMES)])
-    yield {
+    """Yield a row for all kinds of frame together, and then one for each of the `KINDS`."""
+    yield summary("Any", [simulate(FIRST_SEED + n, HELD_BACK) for n in range(FRAMES)])
+    # A field with curvature is never made into a difference image.
+    without = (*HELD_BACK, "field curvature")
+    for kind, only in KINDS.items():
+        yield summary(kind, [simulate(FIRST_SEED + n, without, only) for n in range(OF_EACH_KIND)])
+
+
+def summary(kind: str, frames: list[Simulated]) -> Row:
+    """Return the figures for some frames."""
+    found, lost, alarmed = columns(frames)
+    return {
+        "Frames": f"{kind} ({len(frames)})",
         "Found": f"{np.nanmean(found):.1%}",
         "Harmed": f"{np.mean(lost > 0):.1%}",
         "Wrecked": f"{np.mean(lost >= WRECKED):.1%}",

@@ -150,6 +150,31 @@ def comparisons(paths: dict[str, Path]) -> Iterator[Row]:
         }
 
 
+def awkward_frames() -> dict[str, np.ndarray]:
+    """Return some small frames, and some in which most of the light is sharp."""
+    y, x = np.indices((256, 256))
+    comb = 300 + 5000 * 0.5 ** ((y % 8 - 4) ** 2 + (x % 6.3 - 3) ** 2)
+    traces = 300 + 5000 * 0.5 ** (y % 5 - 2 - 0.002 * x) ** 2 * ((x + 11 * (y // 5)) % 40 < 32)
+    options: dict[str, dict[str, Any]] = {
+        "Typical": {},
+        "Laser comb": {"sky": comb, "stars": 0},
+        "Lenslet spectra": {"sky": traces, "stars": 0},
+        "Crowded and undersampled": {"fwhm": 1.3, "stars": 50_000},
+    }
+    made = {f"{name}, 256 × 256": crrhoads.simulate(y.shape, **o) for name, o in options.items()}
+    made["Typical, 64 × 64"] = crrhoads.simulate((64, 64))
+    return {name: one.ccd.data for name, one in made.items()}
+
+
+def small_frames() -> list[Row]:
+    """Return the ratio for each of the `awkward_frames`."""
+    rows = []
+    for name, frame in awkward_frames().items():
+        mine, theirs = race(ours(frame), partial(ccdproc.cosmicray_lacosmic, frame), rounds=5)
+        rows.append({"Frame": name, "Times as fast, one thread each": f"{theirs / mine:.2g}×"})
+    return rows
+
+
 def main() -> None:
     """Rewrite every stored result."""
     with tempfile.TemporaryDirectory() as scratch:
@@ -159,6 +184,7 @@ def main() -> None:
             np.save(path, np.pad(frame, [(0, side - 1000) for side in USUAL], "symmetric"))
         usual = paths["Typical"]
         save("speed", comparisons(paths))
+        save("speed-small", alone(small_frames, 1))
         save("speed-extremes", (alone(extreme, 1, usual, name) for name in HARD))
         save("speed-night", [alone(night, os.cpu_count() or 1, usual)])
         save("speed-start", [start_up()])

@@ -32,7 +32,7 @@ def test_the_true_hits_pass(audit, scene):
         made = crrhoads.simulate(**{"hits": 1500, "sky": SKY, "seed": seed} | scene)
         mask = made.hits > 2 * made.noise
         # A few tracks that lie along a line are taken for pieces of it.
-        allowed = 0.07 * mask.sum() * ("kind" in scene)
+        allowed = 0.02 * mask.sum() * ("kind" in scene)
         assert np.sum(audit(made.ccd.data, mask, made.truth).crmask != mask) <= allowed
 
 
@@ -81,8 +81,8 @@ def test_a_piece_of_a_line_is_put_back_and_a_track_across_it_is_not(audit):
 
 def test_a_track_is_not_put_back_for_a_line_that_it_only_points_at(audit):
     y, x = np.indices((300, 200))
-    lines = 2000 * 0.5 ** ((x % 12 - 6) ** 2 / 8) * (y > 50)
-    track = 2000 * 0.5 ** ((x - y - 60) ** 2 / 3) * (abs(y - 25) < 12)
+    lines = 2000 * 0.5 ** ((x % 12 - 6) ** 2 / 8) * (y > 22)
+    track = 2000 * 0.5 ** ((x - 3 * y - 60) ** 2 / 20) * (abs(y - 8) < 5)
     found = audit(observe(lines) + track, track > 100, kind="spectrum")
     np.testing.assert_array_equal(found.crmask, track > 100)
 
