@@ -11,6 +11,7 @@ from helpers import SKY, allow_sharp, observe, star_grid
 from scipy import ndimage
 
 import crrhoads
+from crrhoads._api.arguments import Request
 
 GAIN = 2.0
 DEFAULTS = {
@@ -135,3 +136,11 @@ def test_astroscrappy_s_fake_stars():
     crmask, cleanarr = crrhoads.detect_cosmics(frame, **options)
     np.testing.assert_array_equal(crmask, hits)
     assert not crrhoads.detect_cosmics(cleanarr, **options)[0].any()
+
+
+def test_only_a_sigfrac_above_a_half_is_passed_on(scene, monkeypatch):
+    seen, search = [], Request.search
+    monkeypatch.setattr(Request, "search", lambda r: seen.append(r.options.sigfrac) or search(r))
+    for sigfrac in (0.5, 0.9):
+        crrhoads.detect_cosmics(scene[0], sigfrac=sigfrac)
+    assert seen == [None, 0.9]

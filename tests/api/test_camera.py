@@ -135,3 +135,7 @@ def test_a_gain_in_photons_gives_photons_as_in_ccdproc():
 def test_real_headers(name, ext, unit, gain):
     found = parse_camera(u.Unit(unit), fits.getheader(FRAMES / name, ext))[0].header_gain
     np.testing.assert_allclose(found or np.nan, gain or np.nan, rtol=1e-3)
+
+
+def test_a_header_s_saturation_is_in_counts_even_after_the_gain_is_applied():
+    assert camera({"SATURATE": 50_000, "GAIN": 2}, "electron").full_well == 100_000

@@ -168,3 +168,17 @@ def test_a_whole_reduction_keeps_the_flux_of_hit_stars(tmp_path):
     np.testing.assert_allclose(recovered(frames[0].data), 1, atol=0.03)
     # With its mask, photutils leaves the repaired pixels out.
     assert np.all(recovered(frames[0])[::3] < 0.95)
+
+
+def test_the_header_s_noise_and_gain_are_in_the_unit_of_the_result():
+    ccd = CCDData(blank() / 2, unit="adu")
+    kept, applied = (cosmicray_rhoads(ccd, gain=2, gain_apply=on).meta for on in (False, True))
+    assert (kept["CRGAIN"], applied["CRGAIN"]) == (2, 1)
+    # Cards have six digits.
+    assert applied["CRNOISE"] == pytest.approx(2 * kept["CRNOISE"], rel=1e-5)
+
+
+def test_a_map_in_another_unit_is_converted():
+    ccd, variance = CCDData(blank(), unit="Jy"), np.full(blank().shape, 400.0)
+    result = cosmicray_rhoads(ccd, invar=(variance * u.Jy**2).to(u.mJy**2))
+    assert np.median(result.uncertainty.array) == pytest.approx(20)

@@ -97,3 +97,12 @@ def test_completeness_of_tracks_needs_more_charge(exposure):
 def test_completeness_refuses_nonsense(frame, options, message):
     with pytest.raises(ValueError, match=message):
         crrhoads.completeness(frame, **options)
+
+
+def test_the_seed_of_completeness_sets_where_the_hits_fall():
+    charges = SIGMA * np.linspace(4, 6, 5)
+    found = [
+        list(crrhoads.completeness(blank(), charges, count=20, seed=seed).table["found"])
+        for seed in (1, 1, 2)
+    ]
+    assert found[0] == found[1] != found[2]

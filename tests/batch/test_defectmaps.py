@@ -79,3 +79,11 @@ def test_a_link_is_no_second_exposure(tmp_path, capsys):
     (tmp_path / "latest.fits").symlink_to("a.fits")
     assert defects(tmp_path) == 2
     assert "two or more exposures" in capsys.readouterr().err
+
+
+def test_ext_chooses_the_detector(tmp_path):
+    for n in range(3):
+        hdus = [primary(), image(frame(n), "SCI", 1), image(frame(n + 5, OTHER), "SCI", 2)]
+        fits.HDUList(hdus).writeto(tmp_path / f"{n}.fits")
+    assert defects(tmp_path, "--ext", "SCI,2") == 0
+    np.testing.assert_array_equal(fits.getdata(tmp_path / "map.fits"), OTHER)

@@ -221,3 +221,27 @@ def test_real_nights_are_grouped(tmp_path):
         (3, "spec_kast_blue_1.fits.gz"),
         (2, "spec_stis_pair.fits.gz[1]"),
     ]
+
+
+def test_no_transients_reaches_the_search_and_is_another_setting(repeats, monkeypatch):
+    seen, run_joint = [], night.run_joint
+
+    def spy(members, options, wanted):
+        seen.append(options.transients)
+        return run_joint(members, options, wanted)
+
+    monkeypatch.setattr(night, "run_joint", spy)
+    main(
+        ["clean", str(repeats), "--output-dir", str(repeats / "out"), "--joint", "--no-transients"]
+    )
+    assert seen == [False]
+    assert "other settings" in clean_files(repeats, repeats / "out", joint=True)["error"][0]
+
+
+def test_the_registration_counts_the_overscan(tmp_path):
+    frames = [one.ccd.data for one in stack([Shot(shape=(120, 120))] * 2, stars=300, struck=0)]
+    padded = primary(np.pad(frames[1], ((3, 0), (8, 0))), DATASEC="[9:128,4:123]")
+    write(tmp_path, [primary(frames[0])], [padded])
+    clean_files(tmp_path, tmp_path / "out", joint=True)
+    header = fits.getheader(tmp_path / "out" / "01.fits")
+    assert (header["CRREGX0"], header["CRREGY0"]) == pytest.approx((-8, -3), abs=0.1)

@@ -176,3 +176,9 @@ def test_equal_gains_are_one_setting(tmp_path):
     gains = ccdproc.Keyword("GAIN", value=gain), gain
     statuses = [clean_files(tmp_path, tmp_path / "out", gain=one)["status"][0] for one in gains]
     assert statuses == ["cleaned", "already done"]
+
+
+def test_an_input_is_not_cleaned_into_the_summary_s_place(tmp_path):
+    write(tmp_path, "crrhoads-summary.ecsv")
+    with pytest.raises(ValueError, match="share its output with the summary"):
+        clean_files(tmp_path / "crrhoads-summary.ecsv", tmp_path / "out")

@@ -219,3 +219,10 @@ def test_a_catalogue_is_made_when_missing_and_never_goes_stale(tmp_path):
     (tmp_path / "in.fits.reg").write_text("-box(50,50,200,200)")
     assert main([*command, "--edits", str(tmp_path)]) == 0
     assert [len(part) for part in catalogue(out.target)] == [0, 0]
+
+
+def test_a_bad_pixel_that_is_filled_keeps_its_error(tmp_path):
+    planes = image(flags(1, ADDED), "DQ"), image(constant(SIGMA), "ERR")
+    out = edited(tmp_path, ADD, [primary(sky()), *planes])
+    assert out.changed(0)[ADDED].all()
+    np.testing.assert_array_equal(out.changed("ERR"), HITS)

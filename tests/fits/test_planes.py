@@ -243,3 +243,12 @@ def test_a_ccdproc_file_gains_a_mask_wherever_its_data_are(tmp_path, form):
 def test_desi_images_are_in_electrons_though_they_keep_their_gains(tmp_path):
     out = clean(tmp_path, [primary(sky(), EXTNAME="IMAGE", INSTRUME="DESI", GAINA=1.3)])
     assert fits.getval(out.target, "CRGAIN") == 1
+
+
+def test_a_fill_never_reads_as_blank(tmp_path):
+    # The fill is within a count or two of the sky, which is the one value that no pixel has.
+    data = sky().astype("i2")
+    data[data == SKY] += 1
+    out = clean(tmp_path, [primary(data, BLANK=SKY)], cleantype="background")
+    assert out["CRMASK"][HITS].all()
+    assert not np.isnan(out[0]).any()

@@ -194,3 +194,10 @@ def test_with_no_display_it_says_what_to_do(folder, capsys):
     told = capsys.readouterr().err
     assert all(way in told for way in ("%matplotlib widget", "--edits", "ssh -X"))
     assert not pyplot.get_fignums()
+
+
+def test_an_input_that_has_changed_gets_no_repairs_meant_for_the_old_one(folder):
+    user = User(folder).press("a")
+    fits.writeto(folder / "in.fits", sky(4), overwrite=True)
+    assert "the input has changed" in user.press("s").text
+    assert not (folder / "out" / "in.fits").exists()
