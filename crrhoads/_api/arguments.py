@@ -1,10 +1,9 @@
 """Checking a call's arguments, once, and turning them into plain arrays and numbers."""
 
 import os
-from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from astropy import units as u
@@ -158,9 +157,8 @@ def make_request(
             + ("that level was not believed." if wrong else "it was not searched there.")
             + " If the level is wrong, give satlevel."
         )
-    names = getattr(getattr(wcs, "wcs", None), "ctype", ())
-    axes = {f"CTYPE{number}": name for number, name in enumerate(names, 1)}
-    kind = options.kind or implied_kind(ChainMap(cast(dict[str, Any], header), axes))
+    axes = getattr(getattr(wcs, "wcs", None), "ctype", ())
+    kind = options.kind or implied_kind(header, axes)
     seconds = Keywords(header).number("EXPTIME")
     in_doubt = kind == "dark" and not options.kind and (seconds is None or seconds > _ZERO_EXPOSURE)
     if in_doubt and _shows_light(frame, camera, options.workers):

@@ -191,12 +191,18 @@ def frame_type(header: Mapping[str, Any]) -> str | None:
     return "bias" if "bias" in stated or cards.number("EXPTIME") == 0 else "dark"
 
 
-def implied_kind(header: Mapping[str, Any]) -> str | None:
-    """Return the ``kind`` that a header shows, or None if that is best left to the pixels."""
+def implied_kind(header: Mapping[str, Any], axes: Iterable[str] = ()) -> str | None:
+    """
+    Return the ``kind`` that a header shows, or None if that is best left to the pixels.
+
+    ``axes`` are the CTYPE values of a WCS that is kept apart from the header, as a CCDData's is.
+    """
     cards, what = Keywords(header), frame_type(header)
     if what in _UNLIT:
         return "dark" if _surely_unlit(cards, what) else None
-    dispersed, imaged = cards.matches(instruments.DISPERSED), cards.matches(instruments.IMAGED)
+    types = Keywords({f"CTYPE{number}": name for number, name in enumerate(axes, 1)})
+    dispersed = cards.matches(instruments.DISPERSED) or types.matches(instruments.DISPERSED)
+    imaged = cards.matches(instruments.IMAGED)
     if dispersed and not imaged and not cards.matches(instruments.UNDISPERSED):
         return "spectrum"
     return "image" if imaged and not dispersed and what != "arc" else None

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData
+from astropy.wcs import WCS
 from helpers import observe, star_grid
 
 import crrhoads
-from tests.fits.files import HITS, SKY, clean, primary, sky
+from tests.fits.files import HITS, SKY, clean, primary, sky, tangent
 
 pytestmark = pytest.mark.filterwarnings("ignore::crrhoads.CosmicRayWarning")
 LIGHT = star_grid(3.5, np.geomspace(500, 20_000, 16), columns=4)[0]
@@ -87,3 +88,9 @@ def test_a_frame_that_may_be_mostly_saturated_is_told_of(tmp_path):
 def test_a_call_warns_of_a_header_that_the_pixels_contradict(cards, told):
     with pytest.warns(crrhoads.CosmicRayWarning, match=told):
         crrhoads.detect(CCDData(stars(), unit="adu", meta=cards))
+
+
+@pytest.mark.parametrize("wcs", [None, WCS(fits.Header(tangent(10, 20)))])
+def test_a_bias_s_time_is_read_in_its_own_unit(wcs):
+    header = fits.Header([("IMAGETYP", "bias"), ("EXPTIME", 100, "[ms]")])
+    assert crrhoads.detect(CCDData(sky(), unit="adu", meta=header, wcs=wcs)).kind == "dark"
