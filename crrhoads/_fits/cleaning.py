@@ -117,7 +117,7 @@ class OpenFile:
         settings, target, stamp = self.settings, self.task.target, self._stamp()
         if settings.overwrite or not target.exists():
             return []
-        # A wrong extension is told first, since overwriting would not help.
+        # A wrong ext raises here, ahead of any advice to overwrite, which would not help.
         if settings.extensions and not self.images:
             return []
         masks = _finished_masks(self.contents, target, stamp, settings)
@@ -245,7 +245,7 @@ def _read_masks(source: disk.FitsFile, target: Path, wanted: Cards, limit: float
         raise ValueError("was made from a different input")
     if masks[0].get("CRSETUP") != wanted["CRSETUP"][0]:
         raise ValueError("was made with other settings, or by another version")
-    # An HDU is written to fail its checksums just as it did in the input, and no otherwise.
+    # An HDU is written to fail its checksums just as it did in the input, and in no other way.
     expected = [hdu.checksum_errors for hdu in source.hdus]
     expected += [(0, 0)] * (len(hdus) - len(expected))
     whole = masks[0].get("CRNHDUS") == len(hdus) and output.tail == source.tail

@@ -24,7 +24,7 @@ from .ds9 import RegionFile
 from .images import StoredImage, frames_shape
 from .layout import ScienceImage
 
-# The default limit on a file's data. A 1-gigapixel mosaic of floats just fits. [GB]
+# The default limit on a file's data. It is about a gigapixel of 32-bit floats. [GB]
 MAX_GIGABYTES = 4.0
 
 
@@ -152,9 +152,7 @@ def parse_settings(
         bad_pixels=None if mask is None else BadPixels.read(mask, max_bytes),
         protect=None if protect is None else _read_protected(protect),
         joint=bool(joint),
-        edits=None
-        if edits is None
-        else _regions_path("edits", edits, "a directory of region files").absolute(),
+        edits=None if edits is None else _edits_directory(edits),
         overwrite=overwrite,
         plot=plot,
         catalog=catalog,
@@ -162,18 +160,20 @@ def parse_settings(
     )
 
 
-def _regions_path(name: str, path: object, what: str) -> Path:
-    """Check an argument that says where DS9 regions are, and that they can be read."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"{name} must be the path of {what}.")
+def _edits_directory(edits: object) -> Path:
+    """Check ``edits``, and that region files can be read."""
+    if not isinstance(edits, str | os.PathLike):
+        raise TypeError("edits must be the path of a directory of region files.")
     ds9.require_regions()
-    return Path(path).expanduser()
+    return Path(edits).expanduser().absolute()
 
 
 def _read_protected(protect: object) -> RegionFile:
     """Read the regions to protect, of which there must be some."""
-    path = _regions_path("protect", protect, "a DS9 region file")
-    if not path.exists():
+    if not isinstance(protect, str | os.PathLike):
+        raise TypeError("protect must be the path of a DS9 region file.")
+    ds9.require_regions()
+    if not (path := Path(protect).expanduser()).exists():
         raise ValueError(f"The regions to protect, {path}, do not exist.")
     regions = RegionFile.read(path)
     if all(shape.excluded for shape in regions.shapes):

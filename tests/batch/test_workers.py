@@ -20,7 +20,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and locks")
 
 
 @posix
-def test_a_killed_process_costs_only_its_own_unit():
+def test_a_killed_process_costs_only_its_own_item():
     harmless, fatal = signal.SIGCONT, signal.SIGKILL
     results = dict(run_all(signal.raise_signal, [harmless, fatal, *[harmless] * 4], jobs=2))
     assert "process died" in str(results.pop(1))
