@@ -26,7 +26,7 @@ from .train import Weights, learn, make_optimisers, weights_of
 
 SHIPPED = Path(__file__).parents[1] / "crrhoads" / "_joint" / "comparison.npz"
 # The recipe of the shipped weights.
-STACKS, STEPS, _RATE = 4000, 24_000, 2.5e-3
+STACKS, STEPS, _RATE = 3500, 24_000, 2.5e-3
 # The exposures in a stack. With more, each is still compared with three.
 _COUNTS = 2, 2, 3, 4
 # A batch is this many runs of this many pixels, which are stored an event at a time.
@@ -52,7 +52,7 @@ def _lesson(dice: Dice, series: Series, number: int, shot: Shot) -> Lesson | Non
     residual, window = first.model.exposure.residual, np.s_[0:height, 0:width]
     own = read_cleaned(first, window, MARGIN)
     others = predict(own, references, window, MARGIN)
-    seen = compare(first, alone.outcome.sigclip, own, others, window)
+    seen = compare(first, alone.result.sigclip, own, others, window)
     if not len(seen):
         return None
     at = tuple(np.subtract(np.divmod(seen.index, own.raw.shape[1]), MARGIN))
@@ -70,7 +70,7 @@ def _lesson(dice: Dice, series: Series, number: int, shot: Shot) -> Lesson | Non
     chosen = np.zeros(shot.data.shape, bool)
     chosen[at] = True
     events = ndimage.label(chosen, np.ones((3, 3)))[0][at]
-    misjudged = (alone.outcome.mask()[at] != (hit > 0.5)) & (stake > 4)
+    misjudged = (alone.result.mask()[at] != (hit > 0.5)) & (stake > 4)
     hard = np.bincount(events, misjudged | ~dark | (others.as_read.take(seen.index) > 3)) > 0
     kept = dice.rng.permutation(np.flatnonzero(hard | (dice.rng.random(len(hard)) < _EASY)))
     sizes = np.bincount(events)[kept]

@@ -148,10 +148,10 @@ def make_request(
     """
     camera, conversion = parse_camera(unit, header, data=frame.data, **levels)
     notes = []
-    full = camera.full_well if levels.get("satlevel") is None else None
+    full = camera.saturation_in_data if levels.get("satlevel") is None else None
     if full and (level := _typical_level(frame)) >= full:
         wrong = level > _MOST_OVER_SATURATION * full
-        camera = replace(camera, full_well=None) if wrong else camera
+        camera = replace(camera, saturation_in_data=None) if wrong else camera
         notes.append(
             f"Most of the frame is over the header's saturation level ({full:.6g}), so "
             + ("that level was not believed." if wrong else "it was not searched there.")
@@ -184,7 +184,7 @@ def _shows_light(frame: Frame, camera: Camera, workers: int) -> bool:
         sources = model.sources
         widths = sources.stars.minor if sources.stars else np.zeros(0)
         has_stars = np.sum(widths > _SPOT_FWHM) > 1 or np.any(widths > _LONE_HIT_FWHM)
-        if model.possible and (has_stars or sources.kind == "spectrum"):
+        if model.searchable and (has_stars or sources.kind == "spectrum"):
             return True
     return False
 

@@ -136,16 +136,16 @@ def parse_camera(
         if in_counts:
             readnoise = per_count and readnoise * per_count
 
-    full_well = stated_saturation(cards)
+    saturation_in_data = stated_saturation(cards)
     if satlevel is not None:
         satlevel, in_counts = _parse_level("satlevel", satlevel, most=np.inf)
         if in_counts:
-            full_well, satlevel = satlevel, None
+            saturation_in_data, satlevel = satlevel, None
     if (unit is not None and base is None) or per != u.one:
-        full_well = None
-    elif full_well and base == u.electron:
-        full_well *= stated or 1
-    camera = Camera(given, inferred, readnoise, satlevel, full_well, pssl)
+        saturation_in_data = None
+    elif saturation_in_data and base == u.electron:
+        saturation_in_data *= stated or 1
+    camera = Camera(given, inferred, readnoise, satlevel, saturation_in_data, pssl)
     return with_optics(camera, header), conversion
 
 

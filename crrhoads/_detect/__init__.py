@@ -1,1 +1,1 @@
-"""Finding the hits in an `Exposure`, and what lay beneath them. Start at ``run.py``."""
+"""Finding the hits in an `Exposure`, and what lay beneath them. Start at ``pipeline.py``."""

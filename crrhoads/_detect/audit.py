@@ -28,12 +28,13 @@ from .results import Caution, DoubtfulEvents, HitPixels, PlaneResult
 _CHANCE, _FEWEST = 1e-3, 4
 # The events are compared with this many places, and may exceed their share by this factor.
 _PLACES, _LEEWAY = 1500, 1.1
+# The plastic number gives the steps of the R2 sequence, which covers a square evenly.
 _PLASTIC = 1.324717957
 # An event is on a source if the light rises towards it by this many sigma, and by this share of
 # its own peak, which the faint halo of a real hit does not reach.
 _CLEAR, _HALO = 3.0, 0.01
 # Light, or a dip, of this many sigma is not noise.
-_LIT = 6.0
+_BRIGHT_SIGMA = 6.0
 # An event shows its shape from this peak, in sigma, and this r.m.s. width, in pixels.
 _BRIGHT, _RESOLVED = 15.0, 0.55
 # Faint stars scatter by this much in the logarithms of their width and of their elongation.
@@ -61,24 +62,6 @@ _RIDGES = (
     "back, and shorter ones may be lost. Give a model of the sky as inbkg."
 )
 _INNER, _OUTER = np.vstack([ring(1), ring(2), ring(3, 3)]), ring(6, 3)
-
-# An event of this many pixels may be a piece of a line or a trace. Every so many are followed, at
-# these slopes to either axis, to these distances.
-_LARGE, _EVERY = 30, 3
-_SLOPES, _ALONG = np.linspace(-0.09, 0.09, 7), np.array([-48, -36, -24, -12, 12, 24, 36, 48])
-# A ridge has no gap, so it must be as bright at these distances too.
-_NEARBY = np.array([-9, -6, -3, 3, 6, 9])
-# A pixel is on such a ridge if the light there matches its own to this share of what was removed,
-# and stands that much over the light this many pixels to one side.
-_MATCH, _FLANK = 0.3, 4
-# A row or a column is followed to these distances on either side of an event, which few tracks
-# reach. Its height there is taken over the pixels this far to its sides.
-_DISTANCES, _ASIDE = np.array([16, 28, 40, 52, 64, 76, 88, 100]), 2
-# It is warm if this many of them are in the frame, and this share of those have one height, to this
-# share and this many sigma, which the decaying tail of a hit has not.
-_FEWEST_PLACES, _MOST_PLACES, _STEADY, _SCATTER = 3, 0.8, 0.15, 3
-# It explains a pixel if this share of what that lost lies under that height.
-_RUNS_ON = 0.6
 
 
 @dataclass(frozen=True)
@@ -120,24 +103,23 @@ def worst_places(y: Array, x: Array, charge: Array) -> tuple[tuple[int, int], ..
     return tuple(zip(y[order].tolist(), x[order].tolist(), strict=True))
 
 
-def audited(found: PlaneResult) -> PlaneResult:
+def audited(result: PlaneResult) -> PlaneResult:
     """Return the result with any warning, and without the flags that are surely on light."""
-    hits, residual = found.hits, found.model.exposure.residual
-    if found.model.sources.kind == "dark" or len(hits) < _FEWEST:
-        return found
+    hits, residual = result.hits, result.model.exposure.residual
+    if result.model.sources.kind == "dark" or len(hits) < _FEWEST:
+        return result
     height, width = residual.shape
     labels, flagged = connect(hits.y * (width + 2) + hits.x, width + 2), hits.y * width + hits.x
     excess = residual.frame.sample(hits.y, hits.x) - residual.sky.level.at(hits.y, hits.x)
     removed = np.maximum(excess / residual.scale - hits.fill, 1e-6)
     peaks, charge = hits[greatest_of_each(labels, removed)], np.bincount(labels, removed)
     around = Surroundings.of(residual, flagged, peaks.y, peaks.x)
-    # Multiples of the plastic number's powers cover a square evenly, and repeatably.
     y, x = (
         np.outer(_PLASTIC ** np.array([-1, -2]), np.arange(_PLACES)) % 1 * [[height], [width]]
     ).astype(int)
     anywhere = Surroundings.of(residual, flagged, y, x)
 
-    cautions, withdrawn = list(found.cautions), np.zeros(len(peaks), bool)
+    cautions, withdrawn = list(result.cautions), np.zeros(len(peaks), bool)
     minor, stretch = _shapes(labels, hits.y, hits.x, removed)
     alike = _alike(minor, stretch, around.peak)
     on_peaks = around.rise > np.maximum(_CLEAR, _HALO * around.peak)
@@ -155,8 +137,8 @@ def audited(found: PlaneResult) -> PlaneResult:
             Caution(_RIDGES, worst_places(peaks.y[ridges], peaks.x[ridges], charge[ridges]))
         )
     lit, dipped = (
-        (one.level + one.rise > _LIT for one in (around, anywhere)),
-        (one.dip < -_LIT for one in (around, anywhere)),
+        (one.level + one.rise > _BRIGHT_SIGMA for one in (around, anywhere)),
+        (one.dip < -_BRIGHT_SIGMA for one in (around, anywhere)),
     )
     suspects = {
         "have one shape, as the images of real sources do": alike,
@@ -173,9 +155,9 @@ def audited(found: PlaneResult) -> PlaneResult:
             break
     # The audit has no finer measure of doubt than even odds.
     doubts = DoubtfulEvents(peaks.y, peaks.x, charge, np.full(len(peaks), 0.5))[withdrawn]
-    doubtful = DoubtfulEvents.join([found.doubtful, doubts])
+    doubtful = DoubtfulEvents.join([result.doubtful, doubts])
     return replace(
-        found, hits=hits[~withdrawn[labels]], doubtful=doubtful, cautions=tuple(cautions)
+        result, hits=hits[~withdrawn[labels]], doubtful=doubtful, cautions=tuple(cautions)
     )
 
 
@@ -225,6 +207,25 @@ def _shapes(labels: Array, y: Array, x: Array, charge: Array) -> tuple[Array, Ar
     return minor, np.log(major / minor) * np.exp(1j * np.angle(stretch))
 
 
+# An event of this many pixels may be a piece of a line or a trace. Every so many are followed, at
+# these slopes to either axis, to these distances.
+_LARGE, _EVERY = 30, 3
+_SLOPES, _ALONG = np.linspace(-0.09, 0.09, 7), np.array([-48, -36, -24, -12, 12, 24, 36, 48])
+# A ridge has no gap, so it must be as bright at these distances too.
+_NEARBY = np.array([-9, -6, -3, 3, 6, 9])
+# A pixel is on such a ridge if the light there matches its own to this share of what was removed,
+# and stands that much over the light this many pixels to one side.
+_MATCH, _FLANK = 0.3, 4
+# A row or a column is followed to these distances on either side of an event, which few tracks
+# reach. Its height there is taken over the pixels this far to its sides.
+_DISTANCES, _ASIDE = np.array([16, 28, 40, 52, 64, 76, 88, 100]), 2
+# It is warm if this many of them are in the frame, and this share of those have one height, to this
+# share and this many sigma, which the decaying tail of a hit has not.
+_FEWEST_PLACES, _STEADY_SHARE, _STEADY, _SCATTER = 3, 0.8, 0.15, 3
+# It explains a pixel if this share of what that lost lies under that height.
+_EXPLAINED_SHARE = 0.6
+
+
 def _rays(distances: Array) -> tuple[Array, Array]:
     """Return the offsets (dy, dx) to some distances, with a row for each slope to either axis."""
     across = np.rint(np.outer(_SLOPES, distances)).astype(np.intp)
@@ -271,12 +272,16 @@ def _pieces_of_columns(residual: Residual, hits: HitPixels, labels: Array, remov
     explained = np.zeros(len(hits), bool)
     for step in (1, 0), (-1, 0), (0, 1), (0, -1):
         nearest = _heights(residual, hits, step, _DISTANCES[:1])[:, 0]
-        rows = np.flatnonzero(nearest > _RUNS_ON * removed)
+        rows = np.flatnonzero(nearest > _EXPLAINED_SHARE * removed)
         heights = _heights(residual, hits[rows], step, _DISTANCES)
         usual, known = quantile(heights, 0.5)[:, None], np.isfinite(heights).sum(1)
-        steady = np.sum(abs(heights - usual) < _STEADY * usual + _SCATTER, 1) > _MOST_PLACES * known
+        steady = (
+            np.sum(abs(heights - usual) < _STEADY * usual + _SCATTER, 1) > _STEADY_SHARE * known
+        )
         beyond = _heights(residual, hits[rows], step, np.zeros(1, int)) - usual
-        high = np.minimum(usual, removed[rows, None] - beyond)[:, 0] > _RUNS_ON * removed[rows]
+        high = (
+            np.minimum(usual, removed[rows, None] - beyond)[:, 0] > _EXPLAINED_SHARE * removed[rows]
+        )
         explained[rows] |= steady & high & (known >= _FEWEST_PLACES)
     return np.bincount(labels, removed * explained) > np.bincount(labels, removed) / 2
 

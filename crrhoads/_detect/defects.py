@@ -38,8 +38,8 @@ _LEAST_SPILL = 0.04
 # A faint star is taken to spill this share of what the sharper quarter of the bright ones do,
 # which allows for its place in the pixel and in the field. With no star, a FWHM of 2 is assumed.
 _MARGIN, _SHARPER, _MOST_SPILL = 0.6, 0.25, 0.5
-# The faint stars whose spill shows are those to which noise has added, by up to this many sigma.
-_LUCK = 2.0
+# Stars are chosen for their spill, which noise may have raised, so this many sigma are taken off.
+_SELECTION_BIAS = 2.0
 # On a line or a trace, a defect must be this share of its light, which flat-field errors are not.
 _CONTRAST = 0.2
 # Columns are binned by this many rows, and a bad one runs for at least this many bins.
@@ -195,7 +195,7 @@ def _least_share(stars: _Profiles) -> float:
     """Return the share of its peak that a star spills, even if that is lost in the noise."""
     if not len(stars):
         return _MOST_SPILL
-    shares = np.nanmin((stars.spill - _LUCK * stars.error) / stars.excess, 1)
+    shares = np.nanmin((stars.spill - _SELECTION_BIAS * stars.error) / stars.excess, 1)
     return float(np.clip(_MARGIN * np.quantile(shares, _SHARPER), _LEAST_SPILL, _MOST_SPILL))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from .._arrays import Array, among, connect, greatest_of_each, touching
-from .learned.rounds import DISMISSED, PixelOdds
+from .learned.rounds import DISMISSED, FAINT, GOOD_FILL, PixelOdds
 from .lookalikes import misfit_to_sources
 from .model import FrameModel
 from .options import LONE_RIM
@@ -16,22 +16,20 @@ from .results import DoubtfulEvents, HitPixels
 # between these sums of its pixels' significances.
 _STAKES, _ODDS_NEEDED = (5, 10), (-2.5, 1.7)
 # On light of over this many sigma it needs at least even odds, so that noise is flagged less there.
-_LIT = 1
+_ON_LIGHT_SIGMA = 1
 # An event of under this many sigma is too faint to show a shape.
 _SLIGHT = 10
 # Between these chi-squareds an event goes from just like the frame's real sources to like none.
 _STARLIKE, _UNLIKE = 15, 40
 # To look just like them costs it these log odds.
-_LIKENESS = 2.5
+_SOURCE_PENALTY = 2.5
 # It costs this much if other exposures have been asked, since they lack a transient too.
-_TRANSIENT = 5
+_TRANSIENT_PENALTY = 5
 # If the error of an event's fill is over this share of its charge, its odds fall in proportion.
 _SURE_FILL = 0.2
 # The network allows too little for how common hits are in a frame. So this share of the log ratio
 # of its hits to its sources is added, within these limits. Each count starts from this many.
 _COUNTED, _LIMITS, _FEW = 0.4, (-1, 2), 3
-# A pixel under this many sigma, whose light is known to this many, is left to the threshold.
-_FAINT, _KNOWN = 3.5, 0.5
 # The true log odds of a hit are this many times an event's, plus this: a logistic fit to the events
 # that were left in simulated frames.
 _CALIBRATION = (0.74, -0.38)
@@ -51,7 +49,7 @@ class Events(NamedTuple):
     odds: Array
 
 
-def find_events(judged: PixelOdds, k: float, model: FrameModel, jointly: bool) -> Events:
+def _find_events(judged: PixelOdds, k: float, model: FrameModel, compared: Array) -> Events:
     """Group sorted pixels. Each event holds a pixel that was nominated and is over ``k`` sigma."""
     residual = model.exposure.residual
     stride, places = residual.shape[1] + 2, np.array([judged.y, judged.x])
@@ -68,13 +66,13 @@ def find_events(judged: PixelOdds, k: float, model: FrameModel, jointly: bool) -
         for values in (sigma * judged.odds, judged.error / judged.noise)
     )
     odds -= np.log(np.maximum(error / _SURE_FILL, 1)) * (excess > _SLIGHT)
-    odds += 0 if jointly else _frame_odds(judged, model)
-    cost = _TRANSIENT * model.options.transients if jointly else _LIKENESS
-    # The likeness is measured only where it could change the decision.
+    odds += np.where(compared[peaks], 0, _frame_odds(judged, model))
+    cost = np.where(compared[peaks], _TRANSIENT_PENALTY * model.options.transients, _SOURCE_PENALTY)
+    # The chi-squared is computed only where it could change the decision.
     if (asked := (odds < _ODDS_NEEDED[1] + cost) & (excess > _SLIGHT)).any():
         suspect = places[:, judged.odds > DISMISSED / 2]
         misfit = misfit_to_sources(residual, model.sources.peaks, suspect, places[:, peaks[asked]])
-        odds[asked] -= np.interp(misfit, (_STARLIKE, _UNLIKE), (cost, 0))
+        odds[asked] -= cost[asked] * np.interp(misfit, (_STARLIKE, _UNLIKE), (1, 0))
     return Events(rows, labels, peaks, excess, odds)
 
 
@@ -91,19 +89,25 @@ def _frame_odds(judged: PixelOdds, model: FrameModel) -> float:
 
 
 def decide(
-    judged: PixelOdds, k: float, model: FrameModel, jointly: bool
+    judged: PixelOdds, k: float, model: FrameModel, compared: Array
 ) -> tuple[HitPixels, DoubtfulEvents]:
-    """Return the pixels of the events that are removed, and the events that are left in doubt."""
+    """
+    Return the pixels of the events that are removed, and the events that are left in doubt.
+
+    ``compared`` tells which of the judged pixels were compared with other exposures.
+    """
     stride = model.exposure.residual.shape[1] + 2
     index, sigma = judged.y * stride + judged.x, judged.significance
-    rows, labels, peaks, excess, odds = find_events(judged, k, model, jointly)
+    rows, labels, peaks, excess, odds = _find_events(judged, k, model, compared)
     # An event goes or stays whole, so that no source is left half removed.
     removed = odds > np.interp(excess, _STAKES, _ODDS_NEEDED)
-    removed &= (odds > 0) | (judged.light < _LIT * judged.noise)[peaks]
-    faint = (sigma < _FAINT) & (judged.error < _KNOWN * judged.noise)
+    removed &= (odds > 0) | (judged.light < _ON_LIGHT_SIGMA * judged.noise)[peaks]
+    # A faint neighbour with a good fill joins a removed event, whatever its odds.
+    faint = (sigma < FAINT) & (judged.error < GOOD_FILL * judged.noise)
     flagged = faint & touching(index, index[rows[removed[labels]]], stride)
     flagged[rows] = removed[labels]
     if model.options.sigfrac is None:
+        # Pixels under `LONE_RIM` are kept only in events where two touching pixels pass it.
         groups, clear = connect(index[flagged], stride), sigma[flagged] > LONE_RIM * k
         cores = connect(index[flagged][clear], stride)
         spread = np.bincount(groups[clear], np.bincount(cores)[cores] > 1, len(groups))

@@ -25,17 +25,9 @@ _WIDER, _WIDEST_HIT = 1.25, 3
 # The filter adds at most this to the log odds.
 _MOST_GAIN = 10
 # A filter of this FWHM allows for no light at all, as suits a dark.
-NO_STARS_FWHM = 100
+_NO_STARS_FWHM = 100
 # Chosen pixels are filled in squares of this side, so that a few of them cost little.
 _SQUARE = 128
-
-# In a dark, the level is read this far from a pixel, beyond the widest blob, and along its row and
-# column at these distances, which are beyond most tracks.
-_DARK_AROUND, _DARK_ALONG = ring(9, 3), np.arange(12, HALO + 1, 3)
-# A row or a column is warm if it is this many sigma over that level.
-_WARM = 1.5
-# The error of the level in sigma, and log odds that leave no doubt.
-_ERROR, _SURE = 0.3, 20
 
 
 def find(model: FrameModel, k: float) -> PlaneResult:
@@ -47,11 +39,11 @@ def judge(model: FrameModel, k: float) -> tuple[PixelOdds, int]:
     """Return the pixels that might be flagged, and the iterations made."""
     options, sources, residual = model.options, model.sources, model.exposure.residual
     width = max(_WIDER * options.kernel_scale * sources.psf.recorded, _WIDEST_HIT)
-    width = NO_STARS_FWHM if sources.kind == "dark" else width
+    width = _NO_STARS_FWHM if sources.kind == "dark" else width
 
     def in_tile(window: Window) -> tuple[PixelOdds, int]:
         pixels = residual.read(window, HALO)
-        judged, iterations = judge_tile(model, k, width, pixels, window, sources.least_width)
+        judged, iterations = _judge_tile(model, k, width, pixels, window, sources.least_width)
         if sources.kind == "dark":
             judged = _with_all_excess(judged, pixels, window, k, options.rim * k)
         return judged, iterations
@@ -62,8 +54,8 @@ def judge(model: FrameModel, k: float) -> tuple[PixelOdds, int]:
     return PixelOdds.join(parts), max(iterations)
 
 
-def judge_tile(
-    model: FrameModel, k: float, width: float, pixels: Pixels, window: Window, least: float = 0
+def _judge_tile(
+    model: FrameModel, k: float, width: float, pixels: Pixels, window: Window, least: float
 ) -> tuple[PixelOdds, int]:
     """
     Return the pixels of a window that might be flagged, and the iterations made.
@@ -97,7 +89,10 @@ def choose_hits(
     order = np.argsort(index)
     # Saturated stars are spared.
     judged = judged[order[~among(index[order], model.exposure.saturated)]]
-    hits, doubtful = decide(judged, k, model, jointly=predicted is not None)
+    compared = np.zeros(len(judged), bool)
+    if predicted:
+        compared = np.isfinite(predicted.value[judged.y, judged.x])
+    hits, doubtful = decide(judged, k, model, compared)
     hits = with_better_fills(model.exposure.residual, hits, model.options.workers, predicted)
     return PlaneResult(model, hits, doubtful, iterations, judged=judged)
 
@@ -137,6 +132,15 @@ def fill(model: FrameModel, y: Array, x: Array) -> tuple[Array, Array]:
         model.options.workers,
     )
     return better.fill, better.error
+
+
+# In a dark, the level is read this far from a pixel, beyond the widest blob, and along its row and
+# column at these distances, which are beyond most tracks.
+_DARK_AROUND, _DARK_ALONG = ring(9, 3), np.arange(12, HALO + 1, 3)
+# A row or a column is warm if it is this many sigma over that level.
+_WARM = 1.5
+# The error of the level in sigma, and log odds that leave no doubt.
+_ERROR, _SURE = 0.3, 20
 
 
 def _with_all_excess(

@@ -15,7 +15,7 @@ from .results import FrameResult
 # The offsets of the 5x5 pixels around one.
 _Y, _X = np.mgrid[-2:3, -2:3].reshape(2, -1)
 
-# This many pixels from the nearest known one, a cutout's own fill counts for nothing.
+# This many pixels from the nearest known one, the network's fill counts for nothing.
 _DEEP = 6
 
 
@@ -43,7 +43,7 @@ def fill_pixels(result: FrameResult, y: Array, x: Array) -> tuple[Array, Array]:
     fill, error = result.sky_at(y, x)
     for model, rows, j, i in result.split(y, x):
         residual = model.exposure.residual
-        if not model.possible or not len(rows):
+        if not model.searchable or not len(rows):
             error[rows] *= not residual.sky.blank
             continue
         filled = extended.fill(model, j, i)

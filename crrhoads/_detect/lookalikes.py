@@ -42,13 +42,6 @@ _LEVEL = 3
 _BATCH = 64
 _HALO = _RADIUS + _ALONG.max() + 2
 
-# An event's middle 5x5 pixels are compared with this many sources. The likest few make the model.
-_CORE = np.vstack([ring(radius) for radius in range(3)])
-_MOST_SOURCES, _LIKEST = 600, 12
-# Sources of one shape agree to this share in each pixel. The model is free by these shares of the
-# scatter of the likest and of their height, and by this many sigma in its level.
-_AGREEMENT, _SCATTER, _HEIGHT, _FREE_LEVEL = 0.02, 1.5, 0.3, 10
-
 
 class _Region(NamedTuple):
     """Flattened images of a window and its halo, in units of the sky's noise."""
@@ -199,6 +192,14 @@ def _regress(light: Array, variance: Array, usable: Array, patches: Array, share
     misfit = (weight * (light - model) ** 2).sum(1) / np.maximum(usable.sum(1) - _MIDDLE, 1)
     spread = (solved[..., 1:] * basis[..., :_MIDDLE]).sum(1) + variance[:, :_MIDDLE] / _MIDDLE
     return np.array([model[:, :_MIDDLE], spread * np.maximum(misfit, 1)[:, None]])
+
+
+# An event's middle 5x5 pixels are compared with this many sources. The likest few make the model.
+_CORE = np.vstack([ring(radius) for radius in range(3)])
+_MOST_SOURCES, _LIKEST = 600, 12
+# Sources of one shape agree to this share in each pixel. The model is free by these shares of the
+# scatter of the likest and of their height, and by this many sigma in its level.
+_AGREEMENT, _SCATTER, _HEIGHT, _FREE_LEVEL = 0.02, 1.5, 0.3, 10
 
 
 def _cores(residual: Residual, y: Array, x: Array) -> tuple[Array, Array]:

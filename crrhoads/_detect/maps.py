@@ -1,4 +1,4 @@
-"""Whole-frame maps of an outcome, which are made only for those who ask."""
+"""Whole-frame maps of a result, which are made only for those who ask."""
 
 import numpy as np
 from scipy import ndimage

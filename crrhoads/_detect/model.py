@@ -21,7 +21,7 @@ from .options import Options
 # With no stars to measure, err sharp: this is near the sharpest that real optics give.
 FALLBACK_FWHM = 1.1
 # The paper's filter does nothing on so sharp a PSF, so it falls back on good seeing.
-PAPER_FALLBACK_FWHM = 2.5
+_PAPER_FALLBACK_FWHM = 2.5
 # A peak is a star under these log odds of a hit (12%), and shows its shape from this many sigma.
 _STAR, _BRIGHT = -2, 8
 # The network's guess at the FWHM picks out the stars among galaxies and blends. It is trusted to
@@ -30,7 +30,7 @@ _GUESS_ERROR = 0.2
 # The FWHM is this quantile of the stars', since most that goes wrong makes a star wider.
 _NARROW = 0.35
 # The core of a star with wings is as sharp as a Gaussian of this share of its FWHM.
-MARGIN = 0.75
+_CORE_SHARE = 0.75
 # A frame is called a spectrum from these log odds. With nothing in it, they are about even.
 _SPECTRUM = 1
 
@@ -57,9 +57,9 @@ class SourceModel:
 
     @property
     def least_width(self) -> float:
-        """A FWHM that no light is narrower than, on the user's word; or else 0."""
+        """A share of the FWHM given, or of the stars' if that is less; 0 if none was given."""
         shown = self.measured.recorded if self.measured and self.stars else np.inf
-        return MARGIN * min(self.psf.recorded, shown) * (self.psf.source == "given")
+        return _CORE_SHARE * min(self.psf.recorded, shown) * (self.psf.source == "given")
 
 
 def model_sources(exposure: Exposure, camera: Camera, options: Options) -> SourceModel:
@@ -91,7 +91,7 @@ def model_sources(exposure: Exposure, camera: Camera, options: Options) -> Sourc
     elif measured or camera.fwhm:
         psf = measured or Psf(camera.fwhm or 0, "camera")
     else:
-        psf = Psf(PAPER_FALLBACK_FWHM if options.method == "paper" else FALLBACK_FWHM, "fallback")
+        psf = Psf(_PAPER_FALLBACK_FWHM if options.method == "paper" else FALLBACK_FWHM, "fallback")
     psf = psf.with_wings(options.psfbeta) if options.psfbeta else psf
     # The network is told what the user or the header has said. It can see the rest for itself.
     if kind != "dark" and (psf.source in ("given", "camera") or (measured and psf.area)):
@@ -139,7 +139,7 @@ class FrameModel:
     options: Options
 
     @cached_property
-    def possible(self) -> bool:
+    def searchable(self) -> bool:
         """Whether the frame has enough pixels and noise to be searched."""
         residual = self.exposure.residual
         enough = self.exposure.usable >= _TINY and min(residual.shape) >= 3

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from .._measure.psf import GivenPsf
 
 KINDS = ("image", "spectrum", "dark")
-# Unless sigfrac is given, a hit's neighbours are tested at this share of the threshold, and
-# at the second share until a second pixel has passed that: a lone pixel has shown no spread.
+# Unless sigfrac is given, a hit's neighbours must pass this share of the threshold. Those of a
+# one-pixel hit, which shows no spread, must pass the second share.
 _RIM, LONE_RIM = 0.5, 0.8
 
 

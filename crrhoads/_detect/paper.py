@@ -40,9 +40,7 @@ def find(model: FrameModel, k: float) -> PlaneResult:
             break
         # Replacing a hit with the sky exposes the neighbours that it shielded.
         image[y, x], usable[y, x], flagged[y, x] = 0, False, True
-    return PlaneResult(
-        model, HitPixels.join(parts).distinct(image.shape[1]), DoubtfulEvents.none(), len(parts)
-    )
+    return PlaneResult(model, HitPixels.join(parts).in_order(), DoubtfulEvents.none(), len(parts))
 
 
 def false_alarm_rate(model: FrameModel, k: float) -> float:

@@ -53,7 +53,7 @@ def search_planes(
 @one_blas_thread()
 def search_plane(model: FrameModel, k: float, *, audit: bool) -> PlaneResult:
     """Search one plane at the threshold ``k``."""
-    if not model.possible or model.options.niter == 0:
+    if not model.searchable or model.options.niter == 0:
         return PlaneResult(model, HitPixels.none(), DoubtfulEvents.none(), 0)
     with np.errstate(all="ignore"):
         found = METHODS[model.options.method].find(model, k)
@@ -63,7 +63,7 @@ def search_plane(model: FrameModel, k: float, *, audit: bool) -> PlaneResult:
 def _false_alarms(models: Sequence[FrameModel], k: float) -> float:
     """Return how many pixels noise alone would get flagged."""
     rate = METHODS[models[0].options.method].false_alarm_rate
-    return float(sum(one.exposure.usable * rate(one, k) for one in models if one.possible))
+    return float(sum(one.exposure.usable * rate(one, k) for one in models if one.searchable))
 
 
 def threshold(models: Sequence[FrameModel]) -> float:
@@ -95,7 +95,7 @@ def gather(frame: Frame, results: Sequence[PlaneResult], k: float) -> FrameResul
             DoubtfulEvents(y, x, doubtful.charge.astype(float) * residual.scale, doubtful.chance)
         )
         cautions += (one.moved(step, rows.start, columns.start) for one in found.cautions)
-    joined = hits[0] if step == 1 else HitPixels.join(hits).distinct(frame.data.shape[1])
+    joined = hits[0] if step == 1 else HitPixels.join(hits).in_order()
     if frame.protected is not None:
         spared = frame.protected[joined.y, joined.x]
         doubts.append(_as_doubts(frame, joined[spared]))
@@ -107,7 +107,7 @@ def gather(frame: Frame, results: Sequence[PlaneResult], k: float) -> FrameResul
         frame=frame,
         models=models,
         sigclip=k,
-        iterations=max(found.rounds for found in results),
+        iterations=max(found.iterations for found in results),
         expected_false_alarms=_false_alarms(models, k) if models[0].options.niter != 0 else 0.0,
         cautions=tuple({caution.text: caution for caution in cautions}.values()),
     )

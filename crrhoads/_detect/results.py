@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._arrays import Array, Batch, connect, firsts
+from .._arrays import Array, Batch, connect
 from .._measure.frame import Frame
 from .._measure.mesh import Window
 from .learned.rounds import PixelOdds
@@ -14,7 +14,7 @@ from .model import FrameModel
 
 @dataclass(frozen=True)
 class HitPixels(Batch):
-    """Flagged pixels. The fill and its error are in the units of the exposure's residual."""
+    """Flagged pixels. Fills are in sky sigmas over the sky, until `gather` converts them."""
 
     y: Array
     x: Array
@@ -27,15 +27,9 @@ class HitPixels(Batch):
         """Return no hits."""
         return cls(*np.zeros((2, 0), np.intp), *np.zeros((3, 0), np.float32))
 
-    def distinct(self, width: int) -> "HitPixels":
-        """Return each pixel once, row by row. Of its several fills, the surest is kept."""
-        index = self.y * width + self.x
-        order = np.argsort(index, kind="stable")
-        starts, error = firsts(index[order]), self.error[order]
-        if not starts.all():
-            surest = np.fmin.reduceat(error, np.flatnonzero(starts))
-            order = order[~(error > surest[np.cumsum(starts) - 1])]
-        return self[order[firsts(index[order])]]
+    def in_order(self) -> "HitPixels":
+        """Return the pixels row by row."""
+        return self[np.lexsort((self.x, self.y))]
 
 
 @dataclass(frozen=True)
@@ -79,7 +73,7 @@ class PlaneResult:
     model: FrameModel
     hits: HitPixels
     doubtful: DoubtfulEvents
-    rounds: int
+    iterations: int
     cautions: tuple[Caution, ...] = ()
     # The network's odds, from which the hits were chosen.
     judged: PixelOdds = field(default_factory=PixelOdds.none)
@@ -119,7 +113,7 @@ class FrameResult:
 
     @property
     def model(self) -> FrameModel:
-        """The model that stands for the frame; in a mosaic, that of a green plane."""
+        """The model that stands for the frame; in a mosaic, that of the second colour."""
         return self.models[min(1, len(self.models) - 1)]
 
     @property
@@ -165,10 +159,10 @@ class FrameResult:
 
     def image(self, make: Callable[[FrameModel, Window], Array]) -> Array:
         """Return a map of the frame, from a function of each plane's model and pixels."""
-        parts = [make(*pair) for pair in zip(self.models, planes(self.step), strict=True)]
+        parts = [make(*pair) for pair in zip(self.models, planes(len(self.models)), strict=True)]
         if len(parts) == 1:
             return parts[0]
         image = np.empty(self.frame.data.shape, parts[0].dtype)
-        for window, part in zip(planes(self.step), parts, strict=True):
+        for window, part in zip(planes(len(self.models)), parts, strict=True):
             image[window] = part
         return image

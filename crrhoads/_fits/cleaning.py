@@ -172,7 +172,7 @@ class OpenFile:
         self._list_and_draw(exposure, outcome)
         fills = None if options.cleantype == "none" else replacements(outcome, options.cleantype)
         warnings = tuple(map(str, cautions(found, options)))
-        measured = [one.exposure for one in found.models if one.possible]
+        measured = [one.exposure for one in found.models if one.searchable]
         if any(plane.usable > len(plane.saturated) for plane in measured):
             self._searched = True
         else:

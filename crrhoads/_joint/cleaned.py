@@ -1,4 +1,4 @@
-"""What one exposure, cleaned alone, has to tell the others."""
+"""An exposure cleaned alone, as denoised maps from which the others are predicted."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -27,7 +27,7 @@ class CleanedWindow(NamedTuple):
     """A window of an exposure, in units of its sky's noise. Missing pixels are NaN."""
 
     raw: Array
-    # With the hits that it shows alone replaced.
+    # The same pixels, with the single frame's hits filled.
     light: Array
     sky_variance: Array
     # With the photons of that light, and the errors of the fills.
@@ -43,14 +43,14 @@ def within(pixels: Batch, window: Window, halo: int) -> tuple[Array, tuple[Array
     return rows, (y[rows] - top, x[rows] - left)
 
 
-def read_cleaned(found: PlaneResult, window: Window, halo: int) -> CleanedWindow:
+def read_cleaned(single: PlaneResult, window: Window, halo: int) -> CleanedWindow:
     """Return a window with a halo."""
-    residual, (rows, at) = found.model.exposure.residual, within(found.hits, window, halo)
+    residual, (rows, at) = single.model.exposure.residual, within(single.hits, window, halo)
     raw, sky_variance = residual.read(window, halo)
     light = raw.copy()
-    light[at] = found.hits.fill[rows]
+    light[at] = single.hits.fill[rows]
     variance = sky_variance + np.float32(residual.poisson) * np.fmax(light, 0)
-    variance[at] += found.hits.error[rows] ** 2
+    variance[at] += single.hits.error[rows] ** 2
     return CleanedWindow(raw, light, sky_variance, variance)
 
 
@@ -58,7 +58,7 @@ def read_cleaned(found: PlaneResult, window: Window, halo: int) -> CleanedWindow
 class LightMaps:
     """Maps of one plane of an exposure, in units of its sky's noise."""
 
-    found: PlaneResult
+    single: PlaneResult
     # The cleaned pixels, which are 0 where missing, and the charge that was taken for hits.
     light: Array
     removed: Array
@@ -74,21 +74,21 @@ class LightMaps:
     @property
     def shape(self) -> tuple[int, int]:
         """The rows and columns."""
-        return self.found.model.exposure.residual.shape
+        return self.single.model.exposure.residual.shape
 
     @property
     def is_spectrum(self) -> bool:
         """Whether it is a spectrum."""
-        return self.found.model.sources.kind == "spectrum"
+        return self.single.model.sources.kind == "spectrum"
 
 
-def make_light_maps(found: PlaneResult) -> LightMaps:
+def make_light_maps(single: PlaneResult) -> LightMaps:
     """Make the maps of a plane."""
-    shape = found.model.exposure.residual.shape
+    shape = single.model.exposure.residual.shape
     maps = np.empty((5, *shape), np.float32)
 
     def in_tile(window: Window) -> Array:
-        own = read_cleaned(found, window, _MARGIN)
+        own = read_cleaned(single, window, _MARGIN)
         missing = np.isnan(own.raw)
         light, removed = np.nan_to_num(own.light), np.fmax(own.raw - own.light, 0)
         once = blur(light)
@@ -106,11 +106,11 @@ def make_light_maps(found: PlaneResult) -> LightMaps:
         peaks[0] += complex(window[1].start - _MARGIN, window[0].start - _MARGIN)
         return peaks
 
-    places, heights = np.hstack(in_parallel(in_tile, tiles(shape), found.model.options.workers))
+    places, heights = np.hstack(in_parallel(in_tile, tiles(shape), single.model.options.workers))
     light, removed, variance, spline, left = maps
     ndimage.spline_filter(spline, output=spline)
     order = np.argsort(-heights.real, kind="stable")
-    return LightMaps(found, light, removed, variance, spline, left, places[order])
+    return LightMaps(single, light, removed, variance, spline, left, places[order])
 
 
 def _peaks(height: Array, variance: Array) -> Array:

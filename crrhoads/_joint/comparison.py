@@ -1,5 +1,5 @@
 """
-A second, small network, which sets an exposure's own verdicts beside what the others show.
+A second, small network, which sets an exposure's own results beside what the others show.
 
 Each pixel is described by patches of both, and then passes messages to its neighbours, so that an
 event is judged as a whole. ``training/joint.py`` trains it on simulated stacks.
@@ -57,7 +57,7 @@ class ComparedPixels(Batch):
     # The predicted light and the pixel's noise, in units of the sky's.
     expected: Array
     noise: Array
-    # In units of that noise: the single frame's light over that, and other corrections to it.
+    # Over `noise`: the single frame's fill less `expected`, and the terms that correct the fill.
     own_light: Array
     taps: Array
     # The single frame's log odds.
@@ -82,19 +82,19 @@ def weigh(network: Network, seen: ComparedPixels) -> JointOutput:
         heard = network.rows(network.layer(f"pass{number}.say", state), rows) * present
         inputs = network.join([state, heard.reshape(len(seen), -1)])
         state = state + network.relu(network.layer(f"pass{number}.hear", inputs))
-    said = network.precise(network.layer("joint.out", state))
-    odds, trust, log_error, log_noise = said[:, :4].T
+    output = network.precise(network.layer("joint.out", state))
+    odds, trust, log_error, log_noise = output[:, :4].T
     light = (1 + network.xp.tanh(trust)) / 2 * network.tensor(seen.own_light)
-    light = light + (said[:, 4:] * network.tensor(seen.taps)).sum(1) / 8
+    light = light + (output[:, 4:] * network.tensor(seen.taps)).sum(1) / 8
     return JointOutput(4 * odds, light, log_error, log_noise / 4)
 
 
-def _single_verdicts(first: PlaneResult, own: CleanedWindow, window: Window) -> Array:
+def _single_frame_images(single: PlaneResult, own: CleanedWindow, window: Window) -> Array:
     """Return images of the single frame's log odds, light, error, noise and nominations."""
     images = np.zeros((5, *own.raw.shape), np.float32)
     images[0], images[1] = -_SUREST, own.raw
-    rows, (y, x) = within(first.judged, window, MARGIN)
-    one = first.judged[rows]
+    rows, (y, x) = within(single.judged, window, MARGIN)
+    one = single.judged[rows]
     images[:, y, x] = (
         one.odds.clip(-_SUREST, _SUREST),
         one.light,
@@ -102,25 +102,25 @@ def _single_verdicts(first: PlaneResult, own: CleanedWindow, window: Window) -> 
         one.noise,
         one.nominated,
     )
-    rows, (y, x) = within(first.hits, window, MARGIN)
-    images[1:3, y, x] = first.hits.fill[rows], first.hits.error[rows]
+    rows, (y, x) = within(single.hits, window, MARGIN)
+    images[1:3, y, x] = single.hits.fill[rows], single.hits.error[rows]
     return images
 
 
 def compare(
-    first: PlaneResult, k: float, own: CleanedWindow, others: MeanPrediction, window: Window
+    single: PlaneResult, k: float, own: CleanedWindow, others: MeanPrediction, window: Window
 ) -> ComparedPixels:
     """
     Describe the pixels of a window that the single frame suspects, or that the others do not show.
 
     ``own`` and ``others`` have a `MARGIN`, and ``k`` is the threshold.
     """
-    model, width = first.model, own.raw.shape[1]
+    model, width = single.model, own.raw.shape[1]
     poisson, sources = np.float32(model.exposure.residual.poisson), model.sources
-    odds, own_light, own_error, own_noise, nominated = _single_verdicts(first, own, window)
+    odds, own_light, own_error, own_noise, nominated = _single_frame_images(single, own, window)
     excess, light = own.raw - others.matched, np.fmax(others.matched, 0)
     variance = own.sky_variance + light * (poisson + FLAT_ERROR**2 * light)
-    sigma = excess / np.sqrt(variance + others.filtered)
+    sigma = excess / np.sqrt(variance + others.denoised_variance)
     stands_out = sigma > k - FILTER_SLACK
     chosen = (odds > DISMISSED) | (sigma > model.options.rim * k - RIM_SLACK) & widen(stands_out, 2)
     inside = np.zeros_like(chosen)
@@ -132,7 +132,7 @@ def compare(
         return np.nan_to_num(image.take(around[:size]), posinf=0)
 
     # On shared pixels the detector's pattern is predicted too, which leaves less noise.
-    noise = np.sqrt(variance.take(index) + np.minimum(others.filtered.take(index), 0))
+    noise = np.sqrt(variance.take(index) + np.minimum(others.denoised_variance.take(index), 0))
     raw, theirs, new = patch(own.raw), patch(others.matched, NEAR), patch(excess)
     ours, as_read, sky = (
         patch(own_light, NEAR),
@@ -140,13 +140,13 @@ def compare(
         own.sky_variance.take(index) ** 0.5,
     )
     height, unit = abs(raw[0]) + abs(theirs[0]) + KNEE * noise, KNEE * noise
-    errors = others.variance, abs(others.filtered), others.noise, own_error**2
+    errors = others.variance, abs(others.denoised_variance), others.photon_variance, own_error**2
     facts = (
         2 * np.log(sources.psf.recorded / 3),
         sources.stars is None,
         sources.kind == "spectrum",
         np.log(poisson) / 2 + 1.5,
-        np.log10((len(first.hits) + 1) / model.exposure.usable) + 2.5,
+        np.log10((len(single.hits) + 1) / model.exposure.usable) + 2.5,
     )
     # The offsets and factors only bring each input to about unit size.
     inputs = np.vstack(
@@ -166,7 +166,7 @@ def compare(
             compress((theirs[0] - others.light.take(index)) / noise),
             others.coverage.take(index) - 2,
             nominated.take(index),
-            others.filtered.take(index) < 0,
+            others.denoised_variance.take(index) < 0,
             np.broadcast_to(np.array(facts, np.float32)[:, None], (len(facts), len(index))),
         ]
     )

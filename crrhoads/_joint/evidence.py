@@ -1,4 +1,4 @@
-"""One verdict on each pixel, from how sharp it is and from whether it recurs."""
+"""One decision on each pixel, from how sharp it is and from whether it recurs."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,50 +16,51 @@ from .._measure.pixels import Pixels, tiles
 from .._measure.psf import UNDERSAMPLED
 from .cleaned import CleanedWindow, read_cleaned, within
 from .comparison import MARGIN, compare, trained, weigh
-from .novelties import BLANK, novelties
 from .predict import MeanPrediction, predict
 from .reference import Reference
 from .smoothing import blur, widen
+from .wide_events import BLANK, find_wide_events
 
 # From these log odds the single frame is upheld, wherever the others show blank sky.
 _CERTAIN = 8
 # On undersampled stars the log odds may exceed the single frame's by only this much.
-_SUSPICION = 3
+_MOST_ODDS_GAIN = 3
 # An excess recurs if the raw fluxes of the exposures differ by under this share of it.
 _SAME_FLUX = 0.4
 # Blurred twice, noise falls to 0.27 of a pixel's, so this is a flux of 4 sigma.
 _CLEAR = 1.1
 
 
-def search_together(first: PlaneResult, k: float, references: Sequence[Reference]) -> PlaneResult:
+def search_together(single: PlaneResult, k: float, references: Sequence[Reference]) -> PlaneResult:
     """Return the hits of a plane, given what it shows alone and some other exposures."""
-    shape, sources = first.model.exposure.residual.shape, first.model.sources
+    shape, sources = single.model.exposure.residual.shape, single.model.sources
     # A hot pixel recurs, but must not stand for what a star looks like.
     struck = among(
-        sources.peaks[0] * shape[1] + sources.peaks[1], first.hits.y * shape[1] + first.hits.x
+        sources.peaks[0] * shape[1] + sources.peaks[1], single.hits.y * shape[1] + single.hits.x
     )
-    model = replace(first.model, sources=replace(sources, peaks=sources.peaks[:, ~struck]))
+    model = replace(single.model, sources=replace(sources, peaks=sources.peaks[:, ~struck]))
     shared = all(reference.pattern.correlation for reference in references)
     predicted = Pixels(*np.empty((2, *shape), np.float32))
 
     def in_tile(window: Window) -> tuple[PixelOdds, HitPixels, DoubtfulEvents]:
-        own = read_cleaned(first, window, MARGIN)
+        own = read_cleaned(single, window, MARGIN)
         others = predict(own, references, window, MARGIN)
         predicted.value[window], predicted.variance[window] = (
-            image[MARGIN:-MARGIN, MARGIN:-MARGIN] for image in (others.matched, others.noise)
+            image[MARGIN:-MARGIN, MARGIN:-MARGIN]
+            for image in (others.matched, others.photon_variance)
         )
-        judged = _judge_together(first, k, own, others, window, shared)
-        return judged, *novelties(model, k, own, others, window, judged)
+        judged = _judge_together(single, k, own, others, window, shared)
+        return judged, *find_wide_events(model, k, own, others, window, judged)
 
     judged, hits, doubts = zip(
         *in_parallel(in_tile, tiles(shape), model.options.workers), strict=True
     )
-    found = audited(choose_hits(model, k, PixelOdds.join(judged), first.rounds, predicted))
-    extra, flagged = HitPixels.join(hits), found.hits.y * shape[1] + found.hits.x
+    result = audited(choose_hits(model, k, PixelOdds.join(judged), single.iterations, predicted))
+    extra, flagged = HitPixels.join(hits), result.hits.y * shape[1] + result.hits.x
     index = extra.y * shape[1] + extra.x
     extra = extra[~among(index, model.exposure.saturated) & ~among(index, flagged)]
     all_hits, new, stride = (
-        HitPixels.join([found.hits, extra]).distinct(shape[1]),
+        HitPixels.join([result.hits, extra]).in_order(),
         DoubtfulEvents.join(doubts),
         shape[1] + 2,
     )
@@ -68,47 +69,47 @@ def search_together(first: PlaneResult, k: float, references: Sequence[Reference
         y, x = (vars(others)[name] for name in "yx")
         return events[~touching(events.y * stride + events.x, np.sort(y * stride + x), stride)]
 
-    doubtful = DoubtfulEvents.join([found.doubtful, apart(new, found.doubtful)])
-    return replace(found, hits=all_hits, doubtful=apart(doubtful, all_hits))
+    doubtful = DoubtfulEvents.join([result.doubtful, apart(new, result.doubtful)])
+    return replace(result, hits=all_hits, doubtful=apart(doubtful, all_hits))
 
 
 def _judge_together(
-    first: PlaneResult,
+    single: PlaneResult,
     k: float,
     own: CleanedWindow,
     others: MeanPrediction,
     window: Window,
     shared: bool,
 ) -> PixelOdds:
-    """Return the verdicts on a window. Where no other exposure has a say, our own stand."""
-    rows, (y, x) = within(first.judged, window, 0)
-    alone = first.judged[rows[others.coverage[y + MARGIN, x + MARGIN] == 0]]
-    if not len(seen := compare(first, k, own, others, window)):
+    """Return the odds and fills in a window: the single frame's, where no other covers it."""
+    rows, (y, x) = within(single.judged, window, 0)
+    alone = single.judged[rows[others.coverage[y + MARGIN, x + MARGIN] == 0]]
+    if not len(seen := compare(single, k, own, others, window)):
         return alone
-    said, (y, x) = weigh(trained(), seen), np.divmod(seen.index, own.raw.shape[1])
+    output, (y, x) = weigh(trained(), seen), np.divmod(seen.index, own.raw.shape[1])
     judged = PixelOdds(
         y + window[0].start - MARGIN,
         x + window[1].start - MARGIN,
         own.raw.take(seen.index),
-        seen.expected + said.light * seen.noise,
-        LAPLACE_TO_SIGMA * np.exp(said.log_error) * seen.noise,
-        corrected_noise(seen.noise, said.log_noise),
-        said.odds,
+        seen.expected + output.light * seen.noise,
+        LAPLACE_TO_SIGMA * np.exp(output.log_error) * seen.noise,
+        corrected_noise(seen.noise, output.log_noise),
+        output.odds,
         seen.nominated,
     )
-    sources, odds = first.model.sources, judged.odds
+    sources, odds = single.model.sources, judged.odds
     theirs = widen(np.nan_to_num(others.as_read), 1).take(seen.index)
     upheld = (seen.own_odds > _CERTAIN) & (theirs < BLANK * judged.value)
     odds = np.where(upheld, np.maximum(odds, seen.own_odds), odds)
     if sources.kind == "image" and sources.psf.fwhm < UNDERSAMPLED:
         on_source = seen.expected > seen.noise
-        odds = np.where(on_source, np.minimum(odds, seen.own_odds + _SUSPICION), odds)
+        odds = np.where(on_source, np.minimum(odds, seen.own_odds + _MOST_ODDS_GAIN), odds)
     # On shared pixels the network sees an exact repeat, and equal fluxes may be two hits.
     if not shared:
         odds = np.where(_recurs(judged, seen.index, own, others), -np.inf, odds)
     judged = replace(judged, odds=odds)
     judged = judged[within(judged, window, 0)[0]]
-    return PixelOdds.join([alone, judged[judged.significance > first.model.options.rim * k]])
+    return PixelOdds.join([alone, judged[judged.significance > single.model.options.rim * k]])
 
 
 def _recurs(judged: PixelOdds, index: Array, own: CleanedWindow, others: MeanPrediction) -> Array:

@@ -22,13 +22,13 @@ _ODD = 3
 
 
 class MeanPrediction(NamedTuple):
-    """What the other exposures show, in our units. Where none has a say, the light is NaN."""
+    """What the other exposures show, in our units. Where none covers us, the light is NaN."""
 
     # The weighted mean of their cleaned light, and its errors as in a `Prediction`.
     light: Array
     variance: Array
-    filtered: Array
-    noise: Array
+    denoised_variance: Array
+    photon_variance: Array
     # The same mean with their hits left in, and the lowest that any of them shows so.
     as_read: Array
     lowest: Array
@@ -88,7 +88,9 @@ def predict(
         removed += weight * one.removed
         np.minimum(lowest, theirs + one.removed, out=lowest, where=covered)
         weight *= weight
-        for summed, part in zip(variances, (one.variance, one.filtered, one.noise), strict=True):
+        for summed, part in zip(
+            variances, (one.variance, one.denoised_variance, one.photon_variance), strict=True
+        ):
             np.add(summed, weight * part, out=summed, where=covered)
     variance, filtered, noise = (np.where(count, summed / total**2, np.inf) for summed in variances)
     # On shared pixels a share of the sky's variance is predicted too, whatever that is locally.

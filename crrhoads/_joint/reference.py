@@ -18,8 +18,10 @@ _RADIUS, _SQUARES, _MARGIN = 6, 60, 6
 _SIDE = 2 * (_RADIUS + _MARGIN) + 1
 # With fewer sources in agreement, a variable one could set the throughput.
 _ENOUGH = 3
+# The other exposure shows a source if its peak is over this many sigma.
+_SHOWN_SIGMA = 9
 _ROUNDS = 4
-# Each weight is known beforehand to the throughput over this, which matters only with few stars.
+# The prior on each weight has a sigma of the throughput over this, which matters with few stars.
 _STIFFNESS = 3
 # Until it is measured, the error is this share of the light, and all of its fine structure.
 _CAUTIOUS = np.array([0.3, 1, 1, 1]) ** 2
@@ -53,30 +55,30 @@ class Sampled(NamedTuple):
     noise: Array
 
 
-def _flat_index(places: Array, view: LightMaps) -> Array:
-    """Return the flat indices of a view's nearest pixels to some places."""
-    (height, width), rounded = view.shape, (np.rint(part) for part in (places.imag, places.real))
+def _flat_index(places: Array, maps: LightMaps) -> Array:
+    """Return the flat indices of the pixels nearest to some places."""
+    (height, width), rounded = maps.shape, (np.rint(part) for part in (places.imag, places.real))
     rows, columns = (part.astype(np.intp) for part in rounded)
     return rows.clip(0, height - 1) * width + columns.clip(0, width - 1)
 
 
-def sample(view: LightMaps, places: Array, pattern: Pattern) -> Sampled:
-    """Read a view at some places x + iy. Outside it the variance is infinite."""
-    y, x, nearest = places.imag, places.real, _flat_index(places, view)
-    variance = np.where(inside(places, view.shape, -1), view.variance.take(nearest), np.inf)
+def sample(maps: LightMaps, places: Array, pattern: Pattern) -> Sampled:
+    """Read an exposure's maps at some places x + iy. Outside it the variance is infinite."""
+    y, x, nearest = places.imag, places.real, _flat_index(places, maps)
+    variance = np.where(inside(places, maps.shape, -1), maps.variance.take(nearest), np.inf)
     # Interpolation is slow, and blank sky has no need of it.
-    light, removed = view.spline.take(nearest), view.removed.take(nearest)
+    light, removed = maps.spline.take(nearest), maps.removed.take(nearest)
     lit, struck = widen(abs(light) > 1, 1), widen(removed > 0, 1)
     light[lit] = ndimage.map_coordinates(
-        view.spline, [y[lit], x[lit]], prefilter=False, mode="mirror"
+        maps.spline, [y[lit], x[lit]], prefilter=False, mode="mirror"
     )
-    removed[struck] = ndimage.map_coordinates(view.removed, [y[struck], x[struck]], order=1)
-    noise = variance * view.noise_left.take(nearest)
+    removed[struck] = ndimage.map_coordinates(maps.removed, [y[struck], x[struck]], order=1)
+    noise = variance * maps.noise_left.take(nearest)
     if pattern.correlation:
         # What both have in common is predicted too, which leaves less noise than ours alone has.
-        light += pattern.correlation * (view.light.take(nearest) - light)
+        light += pattern.correlation * (maps.light.take(nearest) - light)
         noise = (
-            variance * np.where(removed > 0, 1, view.noise_left.take(nearest)) - pattern.explained
+            variance * np.where(removed > 0, 1, maps.noise_left.take(nearest)) - pattern.explained
         )
     return Sampled(light, removed, variance, noise)
 
@@ -106,14 +108,15 @@ def _weighted(images: list[Array], weights: Array) -> Array:
 
 
 class Prediction(NamedTuple):
-    """Maps in the units of the exposure that is predicted. With no say, variances are infinite."""
+    """Maps in the units of the exposure that is predicted. Variances are infinite off the other."""
 
     light: Array
     # The variance of its error, allowing for faint light that the other's noise may hide.
     variance: Array
-    # The same with only the noise that the filter has left, and with the photon noise alone.
-    filtered: Array
-    noise: Array
+    # The same with only the noise that smoothing has left, which is negative where a shared
+    # pattern takes noise away; and with the photon noise alone.
+    denoised_variance: Array
+    photon_variance: Array
     # What its raw pixels hold beyond `light`: chiefly what it took for hits.
     removed: Array
 
@@ -122,7 +125,7 @@ class Prediction(NamedTuple):
 class Reference:
     """Another exposure, as seen from ours."""
 
-    view: LightMaps
+    maps: LightMaps
     registration: Registration
     # The weights of `_parts`, of which the first is the ratio of throughputs.
     weights: Array
@@ -132,7 +135,7 @@ class Reference:
 
     def predict(self, places: Array) -> Prediction:
         """Return the prediction at a grid of our places."""
-        seen, scale = sample(self.view, places, self.pattern), float(self.weights[0])
+        seen, scale = sample(self.maps, places, self.pattern), float(self.weights[0])
         parts = _parts(seen.light)
         mismatch = _weighted(_roughness(parts), self.errors)
         variances = scale**2 * seen.variance + mismatch, scale**2 * seen.noise + mismatch
@@ -167,9 +170,9 @@ def shared_noise(ours: LightMaps, theirs: LightMaps, registration: Registration)
     there = np.column_stack([registration.grid(y + j, x + i).ravel() for j, i in corners]).round()
     both = inside(there, theirs.shape).all(1)
     pairs = (ours, places[both]), (theirs, there[both])
-    at = [(view, _flat_index(some, view)) for view, some in pairs]
-    known = np.isfinite(sum(view.variance.take(index) for view, index in at)).all(1)
-    own, other = (mixed_difference(view.light.take(index[known]).T) for view, index in at)
+    at = [(maps, _flat_index(some, maps)) for maps, some in pairs]
+    known = np.isfinite(sum(maps.variance.take(index) for maps, index in at)).all(1)
+    own, other = (mixed_difference(maps.light.take(index[known]).T) for maps, index in at)
     if len(own) < _SAMPLES:
         return Pattern()
 
@@ -190,7 +193,7 @@ def make_reference(
     ours: LightMaps, theirs: LightMaps, registration: Registration, pattern: Pattern
 ) -> Reference:
     """Match another exposure's throughput and PSF to ours, around our brightest peaks."""
-    own, other = (view.found.model.exposure for view in (ours, theirs))
+    own, other = (maps.single.model.exposure for maps in (ours, theirs))
     # Where the sky sets the noise, the light in sigma goes as the noise in electrons.
     scale = own.electrons / other.electrons if own.gain_known and other.gain_known else 1.0
     weights, errors = np.eye(7)[0] * scale, _CAUTIOUS * scale**2
@@ -221,7 +224,7 @@ def _fit(ours: Array, variance: Array, noise: Array, theirs: Array) -> tuple[Arr
     soft = np.sqrt(other.clip(0))
     ratios = (own * soft).sum(1) / (other * soft).sum(1)
     # A peak that the other lacks is a hit or a transient, and says nothing of the match.
-    shown = np.isfinite(ratios) & (other.max(1) ** 2 > _CLIP**2 * noise.max(1))
+    shown = np.isfinite(ratios) & (other.max(1) ** 2 > _SHOWN_SIGMA**2 * noise.max(1))
     scale = np.median(ratios[shown]) if shown.any() else 0
     agree = shown & (abs(ratios - scale) < scale / 2)
     if agree.sum() < max(_ENOUGH, shown.sum() / 2):

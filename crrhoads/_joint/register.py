@@ -35,17 +35,6 @@ _PLENTY = 12
 # Correlations over this are not chance.
 _ALIKE = 0.25
 
-# Two measurements of one star agree to this many pixels.
-_SAME_PLACE = 1.5
-# Trials are made from this many of the brightest stars, and this many triangles are tried.
-_BRIGHTEST, _TRIANGLES = 100, 300
-# Each star makes triangles with this many neighbours.
-_NEIGHBOURS = 5
-# A match is accepted if chance would give one as good this seldom, over all the trials.
-_CHANCE = 1e-5
-# Stars cluster, so chance is measured by moving a trial off by these offsets.
-_OFFSETS = 4 * _SAME_PLACE * 1j ** np.arange(4)
-
 
 @dataclass(frozen=True)
 class Registration:
@@ -144,7 +133,7 @@ def _by_correlation(ours: LightMaps, theirs: LightMaps) -> complex | None:
     """Return the shift at which the two are most alike, if they are alike at all."""
     size = [fft.next_fast_len(2 * n, True) for n in np.maximum(ours.shape, theirs.shape)]
     # The root keeps one bright feature, or one hit that was missed, from deciding it.
-    images = [np.sqrt(np.maximum(blur(view.light) - 1, 0)) for view in (ours, theirs)]
+    images = [np.sqrt(np.maximum(blur(maps.light) - 1, 0)) for maps in (ours, theirs)]
     first, second = (fft.rfft2(image, size) for image in images)
     y, x = np.ix_(np.fft.fftfreq(size[0]).astype("f4"), np.fft.rfftfreq(size[1]).astype("f4"))
     sharp = (y**2 + x**2) / (y**2 + x**2 + np.float32(0.03**2))
@@ -218,9 +207,9 @@ def from_headers(
 ) -> Registration | None:
     """Return the registration of a plane with the same one of another frame, if headers give it."""
     step, corner = plane[0].step, complex(plane[1].start, plane[0].start)
-    if ours is None or theirs is None:
+    if not isinstance(ours, WCS) or not isinstance(theirs, WCS):
         return None
-    if not all(isinstance(wcs, WCS) and wcs.has_celestial for wcs in (ours, theirs)):
+    if not (ours.has_celestial and theirs.has_celestial):
         return None
     first, second = (wcs if wcs.naxis == 2 else wcs.celestial for wcs in (ours, theirs))
     if first.wcs.lngtyp != second.wcs.lngtyp:
@@ -236,6 +225,18 @@ def from_headers(
 
     stated = Registration.of(guess, shape)
     return stated if np.isfinite(stated.places.values).all() else None
+
+
+# Two measurements of one star agree to this many pixels.
+_SAME_PLACE = 1.5
+# Trials are made from this many of the brightest stars, and this many triangles are tried.
+_BRIGHTEST, _TRIANGLES = 100, 300
+# Each star makes triangles with this many neighbours.
+_NEIGHBOURS = 5
+# A match is accepted if chance would give one as good this seldom, over all the trials.
+_CHANCE = 1e-5
+# Stars cluster, so chance is measured by moving a trial off by these offsets.
+_OFFSETS = 4 * _SAME_PLACE * 1j ** np.arange(4)
 
 
 def _columns(places: Array) -> Array:
@@ -273,7 +274,7 @@ def _triangles(places: Array) -> tuple[Array, Array]:
 
 
 def _trials(ours: Array, theirs: Array) -> Iterator[tuple[Array, int, int]]:
-    """Yield sets of our places moved, the stars that each was made to fit, and the choices made."""
+    """Yield our stars under trial transforms, how many stars fixed each, and how many are tried."""
     own, others = ours[:_BRIGHTEST], theirs[:_BRIGHTEST]
     shifts = (others - own[:, None]).ravel()
     votes = _tree(shifts).query_ball_point(_columns(shifts), _SAME_PLACE, return_length=True)

@@ -33,13 +33,6 @@ _COPIED = Caution(
     "exposure once."
 )
 
-# A hot pixel's neighbours hold under this share of what the sharpest star would give them,
-# and never over the second share of its own excess.
-_OF_A_STAR, _MOST = 0.6, 0.15
-# On shared pixels a faint source recurs too, so they must also lack this many sigma of its light.
-_SURE = 3.0
-_BESIDE = np.array([[0, 0, 1, -1], [1, -1, 0, 0]])
-
 
 @dataclass(frozen=True)
 class JointInput:
@@ -54,24 +47,24 @@ class _SingleResult(NamedTuple):
     """An exposure's own result, for each of its planes and as a whole."""
 
     planes: list[PlaneResult]
-    outcome: FrameResult
+    result: FrameResult
 
     @property
     def comparable(self) -> bool:
         """Whether it has light to compare."""
-        return all(found.rounds and found.model.sources.kind != "dark" for found in self.planes)
+        return all(found.iterations and found.model.sources.kind != "dark" for found in self.planes)
 
 
 @one_blas_thread()
 def run_joint(
-    members: Sequence[JointInput], options: Options, wanted: Iterable[int] | None = None
+    exposures: Sequence[JointInput], options: Options, wanted: Iterable[int] | None = None
 ) -> list[FrameResult]:
     """Find the hits in each exposure, or in those ``wanted``, with the help of its neighbours."""
     if options.method == "paper":
         raise ValueError("method='paper' cleans one exposure at a time; omit it to clean jointly.")
-    series = Series(members, options)
+    series = Series(exposures, options)
     with np.errstate(all="ignore"):
-        return [series.cleaned(n) for n in (range(len(members)) if wanted is None else wanted)]
+        return [series.cleaned(n) for n in (range(len(exposures)) if wanted is None else wanted)]
 
 
 def neighbourhood(number: int, count: int) -> range:
@@ -89,28 +82,28 @@ def _are_equal(one: Frame, other: Frame) -> bool:
 class Series:
     """Some exposures in order of time. Only the work on the few that were last used is kept."""
 
-    def __init__(self, members: Sequence[JointInput], options: Options):
-        self.members, self.options = members, options
+    def __init__(self, exposures: Sequence[JointInput], options: Options):
+        self.exposures, self.options = exposures, options
         # Each has room for the first exposure too, to which all are registered.
         self.alone = lru_cache(2 * NEIGHBOURS + 2)(self._alone)
-        self.views = lru_cache(_REFERENCES + 3)(
+        self.light_maps = lru_cache(_REFERENCES + 3)(
             lambda n: list(map(make_light_maps, self.alone(n).planes))
         )
         self.neighbours = lru_cache(1)(self._neighbours)
         self.registered = lru_cache(2 * NEIGHBOURS + 1)(self._registered)
 
     def _alone(self, number: int) -> _SingleResult:
-        member = self.members[number]
-        k = threshold(models := prepare_planes(member.frame, member.camera, self.options))
+        exposure = self.exposures[number]
+        k = threshold(models := prepare_planes(exposure.frame, exposure.camera, self.options))
         found = [search_plane(model, k, audit=True) for model in models]
-        return _SingleResult(found, gather(member.frame, found, k))
+        return _SingleResult(found, gather(exposure.frame, found, k))
 
     def _neighbours(self, number: int) -> tuple[list[int], bool]:
         """Return the other exposures with no exact copies, nearest first, and if it has a copy."""
         kept, copied = [number], False
-        near = neighbourhood(number, len(self.members))
+        near = neighbourhood(number, len(self.exposures))
         for other in sorted(near, key=lambda other: abs(other - number))[1:]:
-            same = [_are_equal(self.members[other].frame, self.members[n].frame) for n in kept]
+            same = [_are_equal(self.exposures[other].frame, self.exposures[n].frame) for n in kept]
             copied |= same[0]
             kept += [] if any(same) else [other]
         return kept[1:], copied
@@ -120,11 +113,13 @@ class Series:
         ours, theirs = self.alone(number), self.alone(other)
         if not (ours.comparable and theirs.comparable and len(ours.planes) == len(theirs.planes)):
             return None
-        found, wcs = [], (self.members[number].wcs, self.members[other].wcs)
+        found, wcs = [], (self.exposures[number].wcs, self.exposures[other].wcs)
         windows = planes(len(ours.planes))
-        for own, view, window in zip(self.views(number), self.views(other), windows, strict=True):
+        for own, maps, window in zip(
+            self.light_maps(number), self.light_maps(other), windows, strict=True
+        ):
             stated = None if own.is_spectrum else from_headers(*wcs, own.shape, window)
-            if (registration := register(own, view, stated)) is None:
+            if (registration := register(own, maps, stated)) is None:
                 return None
             found.append(registration)
         return found
@@ -137,7 +132,7 @@ class Series:
             if len(found) == _REFERENCES or (to := self.registered(number, other)) is None:
                 continue
             pairs: list[tuple[LightMaps, LightMaps, Registration]]
-            pairs = list(zip(self.views(number), self.views(other), to, strict=True))
+            pairs = list(zip(self.light_maps(number), self.light_maps(other), to, strict=True))
             if (pattern := shared_noise(*pairs[0])).correlation > _COPY:
                 copies.add(other)
             else:
@@ -149,7 +144,7 @@ class Series:
         first, (others, copies) = self.alone(number), self.references(number)
         cautions: list[Caution] = []
         neighbours, copied = self.neighbours(number)
-        result, k = first.outcome, first.outcome.sigclip
+        result, k = first.result, first.result.sigclip
         if others:
             each = zip(first.planes, zip(*others, strict=True), strict=True)
             found = [search_together(plane, k, some) for plane, some in each]
@@ -163,38 +158,46 @@ class Series:
             # The pixels of the first colour of a mosaic are two apart.
             placement = to[0].as_matrix() * (1, 1, result.step)
         near = [other for other in neighbours if other not in copies][:_REFERENCES]
-        result = _with_hot_pixels(result, first.outcome, [self.alone(n).outcome for n in near])
+        result = _with_hot_pixels(result, first.result, [self.alone(n).result for n in near])
         return replace(result, cautions=(*result.cautions, *cautions), placement=placement)
 
 
-def _flat_index(outcome: FrameResult) -> Array:
+# A hot pixel's neighbours hold under this share of what the sharpest star would give them,
+# and never over the second share of its own excess.
+_OF_A_STAR, _MOST = 0.6, 0.15
+# On shared pixels a faint source recurs too, so they must also lack this many sigma of its light.
+_SURE = 3.0
+_BESIDE = np.array([[0, 0, 1, -1], [1, -1, 0, 0]])
+
+
+def _flat_index(result: FrameResult) -> Array:
     """Return the sorted flat indices of the flagged pixels."""
-    return outcome.y * outcome.frame.data.shape[1] + outcome.x
+    return result.y * result.frame.data.shape[1] + result.x
 
 
-def _lone(outcome: FrameResult) -> Array:
+def _lone(result: FrameResult) -> Array:
     """Tell which flagged pixels stand alone, and were not flagged only as the rim of another."""
-    frame, sources = outcome.frame, outcome.model.sources
-    dy, dx = outcome.step * _BESIDE
-    beside = frame.sample(outcome.y[:, None] + dy, outcome.x[:, None] + dx, frame.data)
-    spill = np.nan_to_num(beside - outcome.fill[:, None]).mean(1)
-    excess = outcome.values - outcome.fill
+    frame, sources = result.frame, result.model.sources
+    dy, dx = result.step * _BESIDE
+    beside = frame.sample(result.y[:, None] + dy, result.x[:, None] + dx, frame.data)
+    spill = np.nan_to_num(beside - result.fill[:, None]).mean(1)
+    excess = result.values - result.fill
     star = 1 if sources.kind == "dark" else 0.5 ** (4 / sources.psf.recorded**2)
     narrow = spill < min(_OF_A_STAR * star, _MOST) * excess
     # The mean of four pixels has half the noise of one.
-    sure = 2 * (star * excess - spill) * outcome.significance > _SURE * excess
-    return narrow & sure & (outcome.significance > outcome.sigclip)
+    sure = 2 * (star * excess - spill) * result.significance > _SURE * excess
+    return narrow & sure & (result.significance > result.sigclip)
 
 
 def _with_hot_pixels(
-    outcome: FrameResult, alone: FrameResult, others: Sequence[FrameResult]
+    result: FrameResult, alone: FrameResult, others: Sequence[FrameResult]
 ) -> FrameResult:
     """
     Add to an exposure's result the hot pixels that it has left in, and note which pixels are hot.
 
     Those are flagged in most of the exposures, each cleaned ``alone``, and stand alone in some.
     """
-    frame = outcome.frame
+    frame = result.frame
     group = [alone, *(other for other in others if other.frame.data.shape == frame.data.shape)]
     flagged = np.concatenate([_flat_index(one) for one in group])
     pixels, counts = np.unique(flagged, return_counts=True)
@@ -203,17 +206,17 @@ def _with_hot_pixels(
 
     if frame.protected is not None:
         hot = hot[~frame.protected.flat[hot]]
-    y, x = np.divmod(hot[~among(hot, _flat_index(outcome))], frame.data.shape[1])
+    y, x = np.divmod(hot[~among(hot, _flat_index(result))], frame.data.shape[1])
     fill, error = fill_pixels(alone, y, x)
     excess = frame.sample(y, x, frame.data) - fill
-    missed = HitPixels(y, x, fill, error, excess / np.hypot(error, outcome.sky_at(y, x)[1]))
+    missed = HitPixels(y, x, fill, error, excess / np.hypot(error, result.sky_at(y, x)[1]))
     # A pixel that is hot only now and then is left alone while it is not.
-    missed = missed[missed.significance > outcome.sigclip / 2]
-    own = HitPixels(outcome.y, outcome.x, outcome.fill, outcome.error, outcome.significance)
-    hits, doubtful = HitPixels.join([own, missed]).distinct(frame.data.shape[1]), outcome.doubtful
+    missed = missed[missed.significance > result.sigclip / 2]
+    own = HitPixels(result.y, result.x, result.fill, result.error, result.significance)
+    hits, doubtful = HitPixels.join([own, missed]).in_order(), result.doubtful
     index = hits.y * frame.data.shape[1] + hits.x
     return replace(
-        outcome,
+        result,
         **vars(hits),
         values=frame.data[hits.y, hits.x].astype(float),
         doubtful=doubtful[~among(doubtful.y * frame.data.shape[1] + doubtful.x, index)],

@@ -1,8 +1,8 @@
 """
 The few filters that the comparison of exposures needs.
 
-They work along the flattened image, which is quickest. So rows run on into each other, and an
-image needs a margin as wide as the filter's reach.
+They work along the flattened image, which is quicker than `scipy.ndimage`. So rows run on into
+each other, and an image needs a margin as wide as the filter's reach.
 """
 
 import numpy as np

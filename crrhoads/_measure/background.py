@@ -1,6 +1,6 @@
 """The sky level, from photutils, and the noise about it, from a grid of samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +21,7 @@ _RMS_ESTIMATOR = "bkg_rms_estimator" if minversion("photutils", "3") else "bkgrm
 
 # A 2x2 mean has half the noise, and a box's lower quartile of them lies 0.34 sigma under the
 # sky. So samples this many sigma above that quartile are 3.3 of their own sigma over the sky.
-_LIT = 2.0
+_SOURCE_SIGMA = 2.0
 
 
 def _clipped_mean(data: Array, axis: int) -> Array:
@@ -106,13 +106,15 @@ def measure_sky(frame: Frame, box_size: tuple[int, int] | None, *, as_published:
     within 2x2 blocks, which are blind to slopes and to lines along either axis.
     """
     shape = frame.data.shape
-    # Large frames have large pixels counts per structure; this keeps the mesh near 32 boxes a side.
+    # Larger boxes on large frames keep the mesh small.
     boxes = Boxes.covering(shape, box_size or ((128, 128) if min(shape) >= 2000 else (64, 64)))
     y, x = (np.minimum(boxes.samples(axis), max(shape[axis] - 2, 0)) for axis in (0, 1))
     blocks = noises.blocks(frame, y, x, 1)
-    padding = noises.padding_value(blocks)
-    if padding is not None:
-        blocks[blocks == padding] = np.nan
+    raw = blocks
+    if frame.background is not None:
+        raw = noises.blocks(replace(frame, background=None), y, x, 1)
+    if (padding := noises.padding_value(raw)) is not None:
+        blocks[raw == padding] = np.nan
     level, difference = blocks.mean(0), noises.mixed_difference(blocks)
     if as_published or not np.isfinite(level).any():
         sky = _measure_level(blocks[0], boxes)
@@ -144,5 +146,7 @@ def _unlit(level: Array, difference: Array, boxes: Boxes, y: Array, x: Array) ->
     # The second pass takes the quartile about the gradient that the first has found.
     above = level - floor.grid(y, x)
     rough = quantile(boxes.split(abs(difference)), 0.5) / noises.MEDIAN_DEVIATION
-    limit = quantile(boxes.split(above), 0.25) + _LIT * np.fmax(rough, noises.least_noise(level))
+    limit = quantile(boxes.split(above), 0.25) + _SOURCE_SIGMA * np.fmax(
+        rough, noises.least_noise(level)
+    )
     return above <= boxes.spread(limit, level.shape)

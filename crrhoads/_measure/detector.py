@@ -11,23 +11,12 @@ from .pixels import Residual
 # Each row and column is sampled this often, which gives its noise to 17%.
 _SAMPLES = 48
 _ERROR = 1.17 / np.sqrt(_SAMPLES)
-# A step of this many sigma is the edge of the lit area, and cutouts reach this far beyond a star.
-UNLIT, _CUTOUT_MARGIN = 10.0, 6
+# A step of this many sigma is the edge of the lit area, and this many pixels before it are missing.
+_UNLIT, _EDGE_WIDTH = 10.0, 6
 # This share of that step comes in one pixel. The end of a slit is blurred by the optics.
 _SHEER = 0.95
 # The noise is read from this quantile, which holds though a row is crossed by many hits.
 _SHARE = 0.4
-
-# Charge spills this many pixels beyond those that are full.
-_SPILL = 2
-# Just beyond that, a star that saturates still has this share of its light, and this many sigma.
-_WINGS, _LIT = 0.02, 5
-
-# About this many 2x2 blocks are sampled, in whole rows, so that some fall on stars.
-_BLOCKS = 1 << 16
-# A pattern counts if this share more of the blocks have its sign than the opposite one.
-# That is a median of 0.4 sigma, under which the pattern is lost in the noise.
-_MAJORITY = 0.3
 
 
 def noisy_strips(residual: Residual) -> tuple[Array, Array] | None:
@@ -81,12 +70,18 @@ def _beside_the_light(levels: Array) -> Array:
         np.nan_to_num(np.diff(levels[: len(levels) // 8 + 2])),
     )
     edge = rises.argmax() + 1 if len(levels) > 2 * _SAMPLES else 0
-    sheer = edge > 1 and rises[edge - 1] > max(UNLIT, _SHEER * np.ptp(levels[: edge + 1]))
+    sheer = edge > 1 and rises[edge - 1] > max(_UNLIT, _SHEER * np.ptp(levels[: edge + 1]))
     # Beyond a bright line or a hot column, the level falls back.
-    if sheer and quantile(levels[edge : edge + _SAMPLES], 0.1) > levels[edge - 1] + UNLIT:
-        # The edge cuts stars as the frame's own does, so a cutout must not see across it.
-        near[max(edge - _CUTOUT_MARGIN, 0) : edge] = True
+    if sheer and quantile(levels[edge : edge + _SAMPLES], 0.1) > levels[edge - 1] + _UNLIT:
+        # The edge cuts stars as the frame's own does, so no patch may see across it.
+        near[max(edge - _EDGE_WIDTH, 0) : edge] = True
     return near
+
+
+# Charge spills this many pixels beyond those that are full.
+_SPILL = 2
+# Just beyond that, a star that saturates still has this share of its light, and this many sigma.
+_WINGS, _WING_SIGMA = 0.02, 5
 
 
 def saturated_pixels(residual: Residual, level: float | None, workers: int) -> Array:
@@ -115,7 +110,7 @@ def saturated_pixels(residual: Residual, level: float | None, workers: int) -> A
     # A hit can fill a pixel too. But a star is still bright on half of a ring around its edge.
     edge, circle = ~among(full + cross, full).all(0), ring(_SPILL) @ (stride, 1)
     outer, owners = np.broadcast_arrays(full[edge] + circle[:, None], labels[edge])
-    lit = light(outer) > np.maximum(_WINGS * light(full[edge]), _LIT)
+    lit = light(outer) > np.maximum(_WINGS * light(full[edge]), _WING_SIGMA)
     lit &= ~among(outer, around(full[edge], 1)) & ~among(outer, full)
     once = np.unique(outer[lit], return_index=True)[1]
     is_star = np.bincount(owners[lit][once], minlength=len(full)) >= len(circle) // 2
@@ -123,6 +118,13 @@ def saturated_pixels(residual: Residual, level: float | None, workers: int) -> A
     is_star[labels[among(full + _SPILL * cross, full).all(0)]] = True
     y, x = np.divmod(around(full[is_star[labels]], _SPILL), stride)
     return (y * width + x)[(y >= 0) & (y < height) & (x < width)]
+
+
+# About this many 2x2 blocks are sampled, in whole rows, so that some fall on stars.
+_BLOCKS = 1 << 16
+# A pattern counts if this share more of the blocks have its sign than the opposite one.
+# That is a median of 0.4 sigma, under which the pattern is lost in the noise.
+_MAJORITY = 0.3
 
 
 def is_mosaic(frame: Frame) -> bool:

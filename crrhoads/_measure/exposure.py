@@ -12,16 +12,6 @@ from .frame import Camera, Frame
 from .noise import MEDIAN_DEVIATION
 from .pixels import Pixels, Residual, tiles
 
-# A fourth difference along both axes passes noise, and almost nothing of a sampled star.
-_DIFFERENCE = np.outer([1, -4, 6, -4, 1], [1, -4, 6, -4, 1]).ravel() / 70
-# With no gain and no sources to measure one on, assume a sky this quiet, in electrons.
-# Stars are then taken to be noisier than they are on any brighter sky.
-_CAUTIOUS_NOISE = 10.0
-# Light in this range, in sky sigmas, adds photon noise but no flat-field error to speak of.
-_FAINTEST, _BRIGHTEST = 8, 100
-# This many patches of a tile measure the gain to 5%.
-_MOST_PATCHES = 4000
-
 
 @dataclass(frozen=True)
 class Exposure:
@@ -38,11 +28,16 @@ class Exposure:
 
     @cached_property
     def usable(self) -> int:
-        """The number of pixels that are finite and not masked."""
+        """The number of pixels that hold a measurement: not masked, padding or dead."""
         data, mask = self.residual.frame.data, self.residual.frame.mask
+        padding, strips = self.residual.sky.padding, self.residual.strips
 
         def count(rows: slice) -> int:
             good = np.isfinite(data[rows])
+            if padding is not None:
+                good &= data[rows] != padding
+            if strips:
+                good[strips[0][rows] == 0] = good[:, strips[1] == 0] = False
             return int(np.count_nonzero(good if mask is None else good & ~mask[rows]))
 
         return sum(in_strips(count, data.shape, self.workers))
@@ -80,7 +75,7 @@ def measure(
     """Measure a frame."""
     residual, gain, known = measure_residual(frame, camera, box_size, as_published=as_published)
     sky, noise = residual.sky, gain * residual.scale
-    level = camera.full_well
+    level = camera.saturation_in_data
     if camera.satlevel is not None:
         level = camera.satlevel / (gain if known else 1.0) - camera.subtracted_sky
     saturated = saturated_pixels(residual, level, workers)
@@ -92,6 +87,17 @@ def measure(
         skew = 0.0
     skew = float(np.clip(skew, 0, 1))
     return Exposure(residual, gain, known, skew, saturated, workers)
+
+
+# A fourth difference along both axes passes noise, and almost nothing of a sampled star.
+_DIFFERENCE = np.outer([1, -4, 6, -4, 1], [1, -4, 6, -4, 1]).ravel() / 70
+# With no gain and no sources to measure one on, assume a sky this quiet, in electrons.
+# Stars are then taken to be noisier than they are on any brighter sky.
+_CAUTIOUS_NOISE = 10.0
+# Light in this range, in sky sigmas, adds photon noise but no flat-field error to speak of.
+_FAINTEST, _BRIGHTEST = 8, 100
+# This many patches of a tile measure the gain to 5%.
+_MOST_PATCHES = 4000
 
 
 def _find_gain(residual: Residual, camera: Camera) -> tuple[float, bool]:

@@ -17,7 +17,7 @@ class Camera:
     readnoise: float | None = None
     satlevel: float | None = None
     # Saturation in the units of the data, as headers give it.
-    full_well: float | None = None
+    saturation_in_data: float | None = None
     subtracted_sky: float = 0.0
     # Whether the pixels are a colour mosaic, or one colour of it.
     mosaic: bool = False

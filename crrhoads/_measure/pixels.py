@@ -156,7 +156,7 @@ class Residual:
         y, x = np.arange(rows.start, rows.stop), np.arange(self.shape[1])
         light = data - self.sky.level.grid(y, x)
         if self.frame.background is not None:
-            light -= self._darkest_given
+            light -= self._median_background
         sky = (self.sky.noise.grid(y, x) / self.scale) ** 2
         if self.strips:
             sky *= np.maximum(self.strips[0][rows, None], 1) * np.maximum(self.strips[1], 1)
@@ -172,7 +172,7 @@ class Residual:
         return image, noise
 
     @cached_property
-    def _darkest_given(self) -> float:
+    def _median_background(self) -> float:
         given = self.frame.background
         assert given is not None
         sample = given[:: len(given) // 200 + 1, :: given.shape[1] // 200 + 1]
@@ -181,7 +181,7 @@ class Residual:
     def _given_light(self, inside: tuple[slice, ...]) -> Array:
         """Return how far a given background rises over its level where the noise was measured."""
         assert self.frame.background is not None
-        return np.fmax(self.frame.background[inside] - self._darkest_given, 0) / self.scale
+        return np.fmax(self.frame.background[inside] - self._median_background, 0) / self.scale
 
 
 def _despiked(image: Array) -> Array:

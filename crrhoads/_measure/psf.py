@@ -30,16 +30,6 @@ _PLACES = 3
 # A function of the offsets (y, x) from a star, which returns the values of pixels there.
 Profile = Callable[[Array, Array], Array]
 
-# Real stars follow the profile to about this share of their peak.
-_TOLERANCE = 0.02
-# A pixel has half its weight at this many sigma from the fit, which discounts hits and neighbours.
-_HALF_WEIGHT = 3
-_STEPS = 12
-# One over Moffat's beta: at the start, and its limits, from nearly a Gaussian to a Lorentzian.
-_WINGS, _LEAST_WINGS, _MOST_WINGS = 0.25, 0.01, 1.0
-# Each step is damped by this share, which keeps the equations from being singular.
-_DAMPING = 1e-3
-
 
 @dataclass(frozen=True)
 class Psf:
@@ -120,6 +110,17 @@ def _size_of(profile: Profile) -> Psf:
     reach = [np.interp(-peak / 2, -np.minimum.accumulate(ray), radii) for ray in rays]
     chord = np.reshape(reach, (2, -1)).sum(0).min()
     return Psf.from_recorded(chord, "given", float(star.sum() / peak))
+
+
+# Real stars follow the profile to about this share of their peak.
+_TOLERANCE = 0.02
+# A pixel has half its weight at this many sigma from the fit, which discounts hits and neighbours.
+_HALF_WEIGHT = 3
+_STEPS = 12
+# One over Moffat's beta: at the start, and its limits, from nearly a Gaussian to a Lorentzian.
+_WINGS, _LEAST_WINGS, _MOST_WINGS = 0.25, 0.01, 1.0
+# Each step is damped by this share, which keeps the equations from being singular.
+_DAMPING = 1e-3
 
 
 @dataclass(frozen=True)

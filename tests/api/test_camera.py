@@ -66,7 +66,7 @@ def test_padded_counts_put_egain_at_another_depth(step, gain):
 
 def test_read_noise_and_saturation():
     found = camera({"RDNOISEA": 5.9, "RDNOISEB": 6.1, "SATURATA": 45_000, "SATURATB": 46_000})
-    assert (found.readnoise, found.full_well) == (6.1, 45_000)
+    assert (found.readnoise, found.saturation_in_data) == (6.1, 45_000)
     assert camera({"GAIN": 2, "RDNOISE": (3, "[adu] read noise")}).readnoise == 6
 
 
@@ -110,7 +110,7 @@ def test_levels_in_counts_and_photons():
     assert camera({}, readnoise=2.5 * u.adu).readnoise is None
     assert camera({}, readnoise=5 * u.photon, satlevel=9 * u.photon).satlevel == 9
     found = camera({"SATURATE": 65535}, satlevel=50_000 * u.adu)
-    assert (found.full_well, found.satlevel) == (50_000, None)
+    assert (found.saturation_in_data, found.satlevel) == (50_000, None)
 
 
 def test_a_gain_in_photons_gives_photons_as_in_ccdproc():
@@ -138,4 +138,4 @@ def test_real_headers(name, ext, unit, gain):
 
 
 def test_a_header_s_saturation_is_in_counts_even_after_the_gain_is_applied():
-    assert camera({"SATURATE": 50_000, "GAIN": 2}, "electron").full_well == 100_000
+    assert camera({"SATURATE": 50_000, "GAIN": 2}, "electron").saturation_in_data == 100_000

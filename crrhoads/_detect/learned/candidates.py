@@ -3,7 +3,7 @@ The paper's filter, taken along rows, columns and diagonals, nominates the pixel
 
 Along a line the PSF is reduced to two opposite pixels, and the two at twice their distance give
 the local background. A pixel is nominated if it stands above the most that a star of the
-filter's width could put between them: network.rst, equation 1.
+filter's width could put between them: method.rst, equation 2.
 """
 
 from typing import NamedTuple

@@ -128,7 +128,8 @@ class Features(NamedTuple):
     """The inputs of one round, with a row for each site."""
 
     inputs: Array
-    # The patch less the present estimate of the light, on the network's scale; last, the sky.
+    # The values whose weighted sum corrects the fill: the patch less the present estimate of the
+    # light, on the network's scale, and last the sky.
     taps: Array
     # That estimate, and its pixel's sigma, on the same scale.
     light: Array

@@ -22,12 +22,12 @@ ROUNDS = 4
 _SIZES = {"first": (80, 1), "later": (160, 2)}
 # How many numbers a pixel passes to each neighbour, and how many linear filters a round learns.
 MESSAGE, _FILTERS = 8, 12
-# A later round is also given the 5x5 pixels as they were read, and the last round's verdict.
+# A later round is also given the 5x5 pixels as they were read, and the last log odds and error.
 RECALLED = NEAR + 2
 # A frame is summarised from this many peaks, taken from this many lists, and this many facts.
 PEAKS, PEAK_LISTS, _FACTS = 48, 3, 15
 _PEAK_WIDTH, _POOLS, _SUMMARY = 96, 6, 96
-_SAID = 4 + MESSAGE + TAPS + 1
+_OUTPUTS = 4 + MESSAGE + TAPS + 1
 # The summary of a frame also predicts its kind and its FWHM.
 _GUESSES = 2
 
@@ -49,7 +49,7 @@ def layer_shapes() -> dict[str, tuple[int, int]]:
         shapes[f"{name}.0"] = INPUTS + later * RECALLED, width
         shapes[f"{name}.carried"] = _FILTERS + later * (width + len(NEIGHBOURS) * MESSAGE), width
         shapes |= {f"{name}.{number + 1}": (width, width) for number in range(depth)}
-        shapes[f"{name}.out"] = width, _SAID
+        shapes[f"{name}.out"] = width, _OUTPUTS
     return shapes | {"later.widen": (_SIZES["first"][0], _SIZES["later"][0])}
 
 
@@ -162,13 +162,13 @@ class Network:
         state = self.relu(state * (1 + context[:, :width]) + context[:, width:])
         for layer in range(1, depth + 1):
             state = state + self.relu(self.layer(f"{name}.{layer}", state))
-        said = self.layer(f"{name}.out", state)
-        odds, step, log_error, log_noise = self.precise(said[:, :4]).T
+        output = self.layer(f"{name}.out", state)
+        odds, step, log_error, log_noise = self.precise(output[:, :4]).T
         # The light is a weighted sum of the patch, with weights that the network chooses.
-        weighted = (self.precise(said[:, 4 + MESSAGE :]) * taps.clip(-2, 2)).sum(1)
+        weighted = (self.precise(output[:, 4 + MESSAGE :]) * taps.clip(-2, 2)).sum(1)
         light = self.tensor(seen.light) + weighted / 8 + step / (8 if number else 1)
         return RoundOutput(
-            4 * odds, light, 2 * log_error - 2, log_noise / 2, said[:, 4:][:, :MESSAGE], state
+            4 * odds, light, 2 * log_error - 2, log_noise / 2, output[:, 4:][:, :MESSAGE], state
         )
 
 

@@ -31,7 +31,7 @@ from .network import MESSAGE, ROUNDS, Network, RoundOutput, Tensor, trained
 DISMISSED = -3.5
 # A pixel is settled if its fill is known to this many sigma, and it is surely hit (99%) or too
 # faint to start an event.
-_GOOD_FILL, _SURE, _FAINT = 0.5, 4.6, 3.5
+GOOD_FILL, _SURE, FAINT = 0.5, 4.6, 3.5
 # No light is further from the background than this, on the network's scale.
 _LARGEST = 20.0
 # The neighbours of a pixel are looked at if the first round gives it these log odds (18%), and
@@ -39,8 +39,8 @@ _LARGEST = 20.0
 _GROWS, RIM_SLACK = -1.5, 0.5
 
 # Pixels this far beyond a tile are judged with it, so that hits across its edge are seen whole.
-OVERLAP = 6
-HALO = REACH + OVERLAP
+_OVERLAP = 6
+HALO = REACH + _OVERLAP
 # The Laplace scale of a fill's error, times this, has 1% of the errors beyond four times itself.
 LAPLACE_TO_SIGMA = 1.15
 # The network's own estimate of a pixel's noise scatters by this much on blank sky, in its log.
@@ -59,7 +59,7 @@ class Estimates(Batch):
 
     @classmethod
     def of(cls, network: Network, answer: RoundOutput, sites: Sites) -> "Estimates":
-        """Convert an answer. A pixel with no value is as good as hit."""
+        """Convert a round's output. A pixel with no value is as good as hit."""
         odds, light, log_error, log_noise = map(network.array, answer[:4])
         light = sites.unscaled(light.clip(-_LARGEST, _LARGEST))
         error = np.exp(np.minimum(log_error, 1)) * sites.slope(light)
@@ -99,7 +99,9 @@ class Tile:
         steps: Array = NEIGHBOURS @ (self.image.shape[1], 1)
         for iteration in range(1, most):
             latest = self.looked_at[done:]
-            sites = Sites.join([s[self.network.array(said.odds) > _GROWS] for s, said in latest])
+            sites = Sites.join(
+                [s[self.network.array(output.odds) > _GROWS] for s, output in latest]
+            )
             around, least = (
                 sites.index + steps[:, None],
                 (rim - RIM_SLACK) * sites.noise(sites.floor),
@@ -118,12 +120,12 @@ class Tile:
 
 
 class Rounds:
-    """The state of a tile from the first round's answer on."""
+    """The state of a tile from the first round's output on."""
 
     def __init__(self, tile: Tile, sites: Sites, first: RoundOutput):
         network, image = tile.network, tile.image
         self.network, self.image, self.context, self.sites = network, image, tile.context, sites
-        # What was said in the latest round, of the sites that were in it.
+        # The latest round's output, for the sites that were in it.
         self.answer = first
         self.estimates, self.mended = Estimates.of(network, first, sites), image.copy()
         self.rows = np.arange(len(sites))
@@ -149,11 +151,11 @@ class Rounds:
         """Tell which of the sites that were in the last round need another."""
         sites, estimates = self.sites[self.rows], self.estimates[self.rows]
         noise = sites.noise(estimates.light) * estimates.noise_factor
-        decided = (estimates.odds > _SURE) | (sites.value - estimates.light < _FAINT * noise)
+        decided = (estimates.odds > _SURE) | (sites.value - estimates.light < FAINT * noise)
         around = sites.index + flat_offsets(self.image.shape[1])[:INNER, :1]
         beside_a_hit = self.chances.take(self.numbers.take(around)).max(0) > 0.5
         possible = (estimates.odds > DISMISSED) | beside_a_hit & (estimates.odds > 1.5 * DISMISSED)
-        return possible & ~(decided & (estimates.error < _GOOD_FILL * noise))
+        return possible & ~(decided & (estimates.error < GOOD_FILL * noise))
 
     def advance(self, number: int) -> bool:
         """Run a later round, and tell whether any site needed it."""
@@ -229,11 +231,14 @@ def conclude(tile: Tile, window: Window, nominated: int) -> PixelOdds:
     """Run the later rounds, and return the sites in a window. The first were ``nominated``."""
     rounds = tile.start_rounds()
     for number in range(1, ROUNDS):
-        rounds.advance(number)
+        if not rounds.advance(number):
+            break
     sites, (odds, light, error, factor) = rounds.sites, vars(rounds.estimates).values()
     # Light is not negative, though the sky itself may have been subtracted too well.
     light = np.maximum(light, np.minimum(sites.floor, 0) - sites.unit / 4)
     noise = corrected_noise(sites.noise(light), np.log(factor))
+    # The sky's noise has been measured, and the rate of false alarms rests on it.
+    noise = np.maximum(noise, np.sqrt(sites.sky_variance))
     (rows, columns), (y, x) = window, np.divmod(sites.index, tile.image.shape[1])
     y, x, error = y + rows.start - HALO, x + columns.start - HALO, LAPLACE_TO_SIGMA * error
     first = np.arange(len(y)) < nominated

@@ -31,7 +31,7 @@ _MEASURABLE = 10
 _LARGEST = 450
 
 
-def novelties(
+def find_wide_events(
     model: FrameModel,
     k: float,
     own: CleanedWindow,
@@ -42,10 +42,9 @@ def novelties(
     """Return the new things in a window that are hits, and those that are kept as transients."""
     top, left = (part.start - MARGIN for part in window)
     struck, excess = judged[judged.odds > 0], own.light - others.matched
-    # What one exposure alone has removed counts again, unless the joint verdict upholds it.
-    excess[MARGIN:-MARGIN, MARGIN:-MARGIN] = (own.raw - others.matched)[
-        MARGIN:-MARGIN, MARGIN:-MARGIN
-    ]
+    # Within the tile the raw pixels are used, so what the network rejected is tested again.
+    inside = np.s_[MARGIN:-MARGIN, MARGIN:-MARGIN]
+    excess[inside] = own.raw[inside] - others.matched[inside]
     excess[struck.y - top, struck.x - left] = np.nan
     noise = np.sqrt(own.variance + others.variance)
     smooth = blur(np.nan_to_num(excess))
@@ -64,8 +63,8 @@ def novelties(
     core = (
         (np.minimum(y, x) >= MARGIN) & (y < len(excess) - MARGIN) & (x < excess.shape[1] - MARGIN)
     )
-    significance = excess[y, x] / np.sqrt(own.variance[y, x] + others.filtered[y, x])
-    fill, error = others.matched[y, x], np.sqrt(abs(others.filtered[y, x]))
+    significance = excess[y, x] / np.sqrt(own.variance[y, x] + others.denoised_variance[y, x])
+    fill, error = others.matched[y, x], np.sqrt(abs(others.denoised_variance[y, x]))
     hits = HitPixels(y + top, x + left, fill, error, significance)
     doubts = DoubtfulEvents(y[peaks] + top, x[peaks] + left, charge, np.full(len(peaks), DOUBTFUL))
     removed = core & is_hit[labels] & (significance > model.options.rim * k)
