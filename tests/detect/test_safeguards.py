@@ -12,13 +12,13 @@ from training.simulator.exposure import HELD_BACK, simulate
 pytestmark = pytest.mark.filterwarnings("ignore::crrhoads.CosmicRayWarning")
 
 
-def test_a_saturated_star_is_spared_even_where_it_is_hit():
-    light, y, x = star_grid(4, np.geomspace(9e4, 3e3, 24), border=20)
-    y, x = y[:2], x[:2]
-    frame = np.minimum(observe(light), 60_000)
-    frame[y, x + 3] = 58_000
-    assert crrhoads.detect(frame, gain=1).crmask[y, x + 3].all()
-    assert not crrhoads.detect(frame, gain=1, satlevel=60_000).crmask[y, x + 3].any()
+def test_the_pixels_beside_a_bleed_trail_are_spared_even_where_they_are_hit():
+    light, y, x = star_grid(4, np.geomspace(9e4, 3e3, 8), border=40)
+    frame, track = np.minimum(observe(light), 60_000), np.s_[y[0] + 20, x[0] + 2 : x[0] + 9]
+    frame[y[0] - 30 : y[0] + 30, x[0]] = 60_000
+    frame[track] += [3000, 2500, 4000, 2000, 3000, 3500, 2000]
+    assert crrhoads.detect(frame, gain=1).crmask[track].all()
+    assert crrhoads.detect(frame, gain=1, satlevel=60_000).crmask[track].tolist() == [0] + [1] * 6
 
 
 def test_the_chances_of_doubtful_events_add_up_to_the_hits_among_them():
