@@ -104,7 +104,7 @@ def describe(outcome: FrameResult, options: Options) -> str:
     """Return one line that says what was found in a frame."""
     values: dict[str, Any] = {key: card[0] for key, card in header_cards(outcome, options).items()}
     return (
-        "{CRNHITS} hits in {CRNPIX} pixels (about {CRFALSE:.1f} expected from noise); "
+        "{CRNHITS} hits in {CRNPIX} pixels (noise alone flags about {CRFALSE:.1f} pixels); "
         "FWHM {CRFWHM:.2f} pixels ({CRFWHMBY}); sky noise {CRNOISE:.4g}"
     ).format_map(values)
 

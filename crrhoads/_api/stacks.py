@@ -1,5 +1,6 @@
 """What takes several exposures: `cosmicray_joint` and `find_defects`."""
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -81,6 +82,8 @@ def cosmicray_joint(
     ccds = list(ccds)
     if len(ccds) < 2:
         raise ValueError("ccds must hold two or more exposures; for one, use cosmicray_rhoads.")
+    if any(isinstance(ccd, str | os.PathLike) for ccd in ccds):
+        raise TypeError("ccds must hold exposures, not paths; use CCDData.read, or clean_files.")
     each = _options_for_each(options, len(ccds))
     requests = [parse_request(ccd, **own) for ccd, own in zip(ccds, each, strict=True)]
     with_header = any(isinstance(ccd, CCDData) for ccd in ccds)

@@ -150,6 +150,11 @@ def test_bad_arguments(ccds, options, error, text):
         cosmicray_joint(ccds, **options)
 
 
+def test_paths_are_refused_with_the_way_to_read_them():
+    with pytest.raises(TypeError, match=r"not paths; use CCDData\.read"):
+        cosmicray_joint(["a.fits", "b.fits"])
+
+
 def test_work_and_memory_for_each_exposure_do_not_grow_with_their_number(monkeypatch):
     exposures = stack([Shot(shift=3.3 * n * 1j**n) for n in range(15)], stars=60, struck=0)
     calls, peaks = [], []
