@@ -49,7 +49,9 @@ class Events(NamedTuple):
     odds: Array
 
 
-def _find_events(judged: PixelOdds, k: float, model: FrameModel, compared: Array) -> Events:
+def _find_events(
+    judged: PixelOdds, k: float, model: FrameModel, prior: float, compared: Array
+) -> Events:
     """Group sorted pixels. Each event holds a pixel that was nominated and is over ``k`` sigma."""
     residual = model.exposure.residual
     stride, places = residual.shape[1] + 2, np.array([judged.y, judged.x])
@@ -66,7 +68,7 @@ def _find_events(judged: PixelOdds, k: float, model: FrameModel, compared: Array
         for values in (sigma * judged.odds, judged.error / judged.noise)
     )
     odds -= np.log(np.maximum(error / _SURE_FILL, 1)) * (excess > _SLIGHT)
-    odds += np.where(compared[peaks], 0, _frame_odds(judged, model))
+    odds += np.where(compared[peaks], 0, prior)
     cost = np.where(compared[peaks], _TRANSIENT_PENALTY * model.options.transients, _SOURCE_PENALTY)
     # The chi-squared is computed only where it could change the decision.
     if (asked := (odds < _ODDS_NEEDED[1] + cost) & (excess > _SLIGHT)).any():
@@ -76,7 +78,7 @@ def _find_events(judged: PixelOdds, k: float, model: FrameModel, compared: Array
     return Events(rows, labels, peaks, excess, odds)
 
 
-def _frame_odds(judged: PixelOdds, model: FrameModel) -> float:
+def frame_odds(judged: PixelOdds, model: FrameModel) -> float:
     """Return what the frame's own count of hits and sources adds to the log odds of each event."""
     width, (y, x) = model.exposure.residual.shape[1], model.sources.peaks
     index = judged.y * width + judged.x
@@ -89,16 +91,17 @@ def _frame_odds(judged: PixelOdds, model: FrameModel) -> float:
 
 
 def decide(
-    judged: PixelOdds, k: float, model: FrameModel, compared: Array
+    judged: PixelOdds, k: float, model: FrameModel, prior: float, compared: Array
 ) -> tuple[HitPixels, DoubtfulEvents]:
     """
     Return the pixels of the events that are removed, and the events that are left in doubt.
 
-    ``compared`` tells which of the judged pixels were compared with other exposures.
+    ``compared`` tells which of the judged pixels were compared with other exposures. The rest gain
+    the log odds ``prior``, which are the `frame_odds`.
     """
     stride = model.exposure.residual.shape[1] + 2
     index, sigma = judged.y * stride + judged.x, judged.significance
-    rows, labels, peaks, excess, odds = _find_events(judged, k, model, compared)
+    rows, labels, peaks, excess, odds = _find_events(judged, k, model, prior, compared)
     # An event goes or stays whole, so that no source is left half removed.
     removed = odds > np.interp(excess, _STAKES, _ODDS_NEEDED)
     removed &= (odds > 0) | (judged.light < _ON_LIGHT_SIGMA * judged.noise)[peaks]

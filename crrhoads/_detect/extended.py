@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array, among, in_parallel, quantile, ring
 from .._measure.mesh import Window
 from .._measure.pixels import Pixels, tiles
-from .events import decide
+from .events import decide, frame_odds
 from .learned.candidates import sharp_pixels
 from .learned.features import REACH
 from .learned.rounds import HALO, PixelOdds, conclude, open_tile
@@ -32,7 +32,12 @@ _SQUARE = 128
 
 def find(model: FrameModel, k: float) -> PlaneResult:
     """Return the hits at the threshold ``k``."""
-    return choose_hits(model, k, *judge(model, k))
+    judged, iterations = judge(model, k)
+    judged = searched(model, judged)
+    compared = np.zeros(len(judged), bool)
+    hits, doubtful = decide(judged, k, model, frame_odds(judged, model), compared)
+    hits = with_better_fills(model.exposure.residual, hits, model.options.workers)
+    return PlaneResult(model, hits, doubtful, iterations, judged=judged)
 
 
 def judge(model: FrameModel, k: float) -> tuple[PixelOdds, int]:
@@ -81,20 +86,11 @@ def _judge_tile(
     return judged[judged.significance > options.rim * k], iterations
 
 
-def choose_hits(
-    model: FrameModel, k: float, judged: PixelOdds, iterations: int, predicted: Pixels | None = None
-) -> PlaneResult:
-    """Return the result for some judged pixels. Joint cleaning gives the ``predicted`` light."""
+def searched(model: FrameModel, judged: PixelOdds) -> PixelOdds:
+    """Return the pixels row by row, without those of saturated stars."""
     index = judged.y * model.exposure.residual.shape[1] + judged.x
     order = np.argsort(index)
-    # Saturated stars are spared.
-    judged = judged[order[~among(index[order], model.exposure.saturated)]]
-    compared = np.zeros(len(judged), bool)
-    if predicted:
-        compared = np.isfinite(predicted.value[judged.y, judged.x])
-    hits, doubtful = decide(judged, k, model, compared)
-    hits = with_better_fills(model.exposure.residual, hits, model.options.workers, predicted)
-    return PlaneResult(model, hits, doubtful, iterations, judged=judged)
+    return judged[order[~among(index[order], model.exposure.saturated)]]
 
 
 def false_alarm_rate(model: FrameModel, k: float) -> float:

@@ -8,8 +8,10 @@ from scipy import ndimage
 
 from .._arrays import Array, Batch, among, in_parallel, touching
 from .._detect.audit import audited
-from .._detect.extended import choose_hits
+from .._detect.events import decide, frame_odds
+from .._detect.extended import searched
 from .._detect.learned.rounds import LAPLACE_TO_SIGMA, PixelOdds, corrected_noise
+from .._detect.lookalikes import with_better_fills
 from .._detect.results import DoubtfulEvents, HitPixels, PlaneResult
 from .._measure.mesh import Window
 from .._measure.pixels import Pixels, tiles
@@ -21,8 +23,6 @@ from .reference import Reference
 from .smoothing import blur, widen
 from .wide_events import BLANK, find_wide_events
 
-# From these log odds the single frame is upheld, wherever the others show blank sky.
-_CERTAIN = 8
 # On undersampled stars the log odds may exceed the single frame's by only this much.
 _MOST_ODDS_GAIN = 3
 # An excess recurs if the raw fluxes of the exposures differ by under this share of it.
@@ -55,7 +55,11 @@ def search_together(single: PlaneResult, k: float, references: Sequence[Referenc
     judged, hits, doubts = zip(
         *in_parallel(in_tile, tiles(shape), model.options.workers), strict=True
     )
-    result = audited(choose_hits(model, k, PixelOdds.join(judged), single.iterations, predicted))
+    pixels, prior = searched(model, PixelOdds.join(judged)), frame_odds(single.judged, single.model)
+    compared = np.isfinite(predicted.value[pixels.y, pixels.x])
+    removed, left = decide(pixels, k, model, prior, compared)
+    removed = with_better_fills(model.exposure.residual, removed, model.options.workers, predicted)
+    result = audited(PlaneResult(model, removed, left, single.iterations, judged=pixels))
     extra, flagged = HitPixels.join(hits), result.hits.y * shape[1] + result.hits.x
     index = extra.y * shape[1] + extra.x
     extra = extra[~among(index, model.exposure.saturated) & ~among(index, flagged)]
@@ -99,7 +103,8 @@ def _judge_together(
     )
     sources, odds = single.model.sources, judged.odds
     theirs = widen(np.nan_to_num(others.as_read), 1).take(seen.index)
-    upheld = (seen.own_odds > _CERTAIN) & (theirs < BLANK * judged.value)
+    # Where the others show blank sky, they can say nothing against a hit.
+    upheld = (seen.own_odds > 0) & (theirs < BLANK * judged.value)
     odds = np.where(upheld, np.maximum(odds, seen.own_odds), odds)
     if sources.kind == "image" and sources.psf.fwhm < UNDERSAMPLED:
         on_source = seen.expected > seen.noise
@@ -124,8 +129,9 @@ def _recurs(judged: PixelOdds, index: Array, own: CleanedWindow, others: MeanPre
     )
     removed.put(index, excess)
     images = removed, own.raw - others.as_read, others.as_read - others.light
-    flux, gap, theirs = (blur(blur(np.nan_to_num(image))).take(index) for image in images)
-    same = (flux > _CLEAR * judged.noise) & (abs(gap) < _SAME_FLUX * flux) & (theirs > flux / 4)
+    # The sign is dropped between the blurs, so that two hits side by side do not cancel.
+    flux, gap, theirs = (blur(abs(blur(np.nan_to_num(image)))).take(index) for image in images)
+    same = (flux > _CLEAR * judged.noise) & (gap < _SAME_FLUX * flux) & (theirs > flux / 4)
     # Where two tracks only cross, most of each does not recur.
     events = ndimage.label(removed > 0, np.ones((3, 3)))[0].take(index)
     return (2 * np.bincount(events, excess * same) > np.bincount(events, excess))[events]

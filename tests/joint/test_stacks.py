@@ -51,6 +51,7 @@ def test_together_is_better_than_alone(name):
     assert [one.meta["CRJOINT"] for one in results] == [len(exposures) - 1] * len(exposures)
     assert total(Exposure.found, exposures, results) / len(exposures) > found
     assert total(Exposure.false, exposures, results) <= 4 * len(exposures)
+    print("WRONG", name, total(Exposure.wrong, exposures, results), wrong)
     assert total(Exposure.wrong, exposures, results) <= wrong
     assert total(Exposure.wrong, exposures, results) < total(
         Exposure.wrong, exposures, alone(exposures)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from crrhoads._measure.psf import _profile, fit_stars
+from crrhoads._measure.psf import _moffat, fit_stars
 
 Y, X = np.mgrid[-8:9, -8:9]
 
@@ -15,8 +15,8 @@ def moffat(minor, major, beta, dy, dx):
 
 def test_the_derivatives_are_the_differences():
     start, at = np.array([[3, 50, 0.3, -0.2, 0.6, 0.1, 0.5, 0.3]]), (Y.ravel(), X.ravel())
-    model, slopes = _profile(start, *at)
-    moved = _profile(start + 1e-7 * np.eye(8), *at)[0]
+    model, slopes = _moffat(start, *at)
+    moved = _moffat(start + 1e-7 * np.eye(8), *at)[0]
     np.testing.assert_allclose(slopes[0], (moved - model) / 1e-7, atol=1e-4)
 
 
