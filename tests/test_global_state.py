@@ -32,11 +32,23 @@ def test_the_process_is_left_as_it_was():
     subprocess.run([sys.executable, "-c", STATE], check=True)
 
 
+@pytest.fixture
+def two_blas_threads():
+    """Set from threads that end, since no other may change the limit while its setter lives."""
+    with ThreadPoolExecutor(1) as pool:
+        limit = pool.submit(threadpool_limits, 2).result()
+    yield
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(limit.restore_original_limits).result()
+
+
+@pytest.mark.usefixtures("two_blas_threads")
 def test_the_result_does_not_depend_on_the_threads_of_blas_which_are_left_as_they_were():
     frame = crrhoads.simulate((500, 500), seed=1).ccd.data
     with threadpool_limits(1):
         expected = crrhoads.cosmicray_rhoads(frame)[0]
     before = threadpool_info()
+    assert {library["num_threads"] for library in before} == {2}
     # The first call ends while the others are at work.
     with ThreadPoolExecutor(3) as pool:
         results = list(pool.map(crrhoads.cosmicray_rhoads, [frame[:50], frame, frame]))
@@ -69,6 +81,7 @@ def test_the_clipped_mean_is_astropys():
     np.testing.assert_allclose(found.ravel(), expected, atol=1e-12)
 
 
+@pytest.mark.usefixtures("two_blas_threads")
 def test_ctrl_c_at_the_start_of_a_call_leaves_no_thread_behind_and_blas_as_it_was(monkeypatch):
     # A thread that is left waiting for work keeps Python from ever exiting.
     start, started = threading.Thread.start, []
