@@ -211,8 +211,8 @@ def _shapes(labels: Array, y: Array, x: Array, charge: Array) -> tuple[Array, Ar
 # these slopes to either axis, to these distances.
 _LARGE, _EVERY = 30, 3
 _SLOPES, _ALONG = np.linspace(-0.09, 0.09, 7), np.array([-48, -36, -24, -12, 12, 24, 36, 48])
-# A ridge has no gap, so it must be as bright at these distances too.
-_NEARBY = np.array([-9, -6, -3, 3, 6, 9])
+# A ridge has no gap: at these distances it is fainter by under this share of what was removed.
+_NEARBY, _GAP = np.array([-9, -6, -3, 3, 6, 9]), 0.85
 # A pixel is on such a ridge if the light there matches its own to this share of what was removed,
 # and stands that much over the light this many pixels to one side.
 _MATCH, _FLANK = 0.3, 4
@@ -252,9 +252,9 @@ def _pieces_of_lines(
             quantile(residual.frame.sample(y[:, None, None] + j, x[:, None, None] + i), 0.5)
             for j, i in ((dy, dx), (near_y, near_x))
         )
-        gap = abs(np.array([far, near]) - residual.frame.sample(y, x)[:, None]).max(0)
-        gap /= residual.scale
-        pixel, way = np.nonzero(gap < least[:, None])
+        own, charge = residual.frame.sample(y, x)[:, None], removed[tried[some], None]
+        matches = abs(own - far) / residual.scale < _MATCH * charge
+        pixel, way = np.nonzero(matches & ((own - near) / residual.scale < _GAP * charge))
         aside = np.array([-_FLANK, _FLANK])[:, None, None]
         flanks = residual.frame.sample(
             y[pixel, None] + dy[way] + aside * ~upright[way, None],
