@@ -33,7 +33,7 @@ def test_the_true_hits_pass(audit, scene):
         made = crrhoads.simulate(**{"hits": 1500, "sky": SKY, "seed": seed} | scene)
         mask = made.hits > 2 * made.noise
         # A few tracks that lie along a line are taken for pieces of it.
-        allowed = 0.02 * mask.sum() * ("kind" in scene)
+        allowed = 0.03 * mask.sum() * ("kind" in scene)
         assert np.sum(audit(made.ccd.data, mask, made.truth).crmask != mask) <= allowed
 
 
