@@ -49,7 +49,7 @@ def test_the_same_seed_gives_the_same_weights_and_they_have_learnt(pool):
             run_batch(TorchNetwork(weights), batch)[0].item()
             for weights in (initial_weights(np.random.default_rng(0), layer_shapes()), first)
         )
-    assert after < 0.8 * before
+    assert after < 0.55 * before
 
 
 def test_numpy_and_torch_compare_exposures_alike():
@@ -63,14 +63,14 @@ def test_numpy_and_torch_compare_exposures_alike():
 
 
 def test_the_comparison_of_exposures_repeats_and_learns(tmp_path):
-    first, second = (joint.train(stacks=5, steps=100, scratch=tmp_path) for _ in range(2))
+    first, second = (joint.train(stacks=20, steps=100, scratch=tmp_path) for _ in range(2))
     for name, values in first.items():
         np.testing.assert_array_equal(values, second[name])
     untrained = initial_weights(np.random.default_rng(0), comparison.layer_shapes())
-    lessons = [one for seed in (5, 6) for one in joint.make_lessons(seed)]
+    lessons = [one for seed in range(30, 46) for one in joint.make_lessons(seed)]
     before, after = (
         sum(joint.loss_of(TorchNetwork(weights), *one).item() for one in lessons)
         for weights in (untrained, first)
     )
-    # These few steps reach 0.75.
-    assert after < 0.8 * before
+    # These few steps reach 0.48. Single stacks range from 0.2 to 0.9, so many are needed.
+    assert after < 0.55 * before
