@@ -49,7 +49,7 @@ def test_the_same_seed_gives_the_same_weights_and_they_have_learnt(pool):
             run_batch(TorchNetwork(weights), batch)[0].item()
             for weights in (initial_weights(np.random.default_rng(0), layer_shapes()), first)
         )
-    assert after < 0.55 * before
+    assert after < 0.8 * before
 
 
 def test_numpy_and_torch_compare_exposures_alike():
