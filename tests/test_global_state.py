@@ -48,7 +48,7 @@ def test_the_result_does_not_depend_on_the_threads_of_blas_which_are_left_as_the
     with threadpool_limits(1):
         expected = crrhoads.cosmicray_rhoads(frame)[0]
     before = threadpool_info()
-    assert {library["num_threads"] for library in before} == {2}
+    assert {one["num_threads"] for one in before if one["user_api"] == "blas"} == {2}
     # The first call ends while the others are at work.
     with ThreadPoolExecutor(3) as pool:
         results = list(pool.map(crrhoads.cosmicray_rhoads, [frame[:50], frame, frame]))
