@@ -247,13 +247,13 @@ def _pieces_of_lines(
     upright = np.arange(len(dy)) < len(_SLOPES)
 
     def runs_on(some: slice) -> Array:
-        y, x, least = hits.y[tried[some]], hits.x[tried[some]], _MATCH * removed[tried[some]]
+        y, x, charge = hits.y[tried[some]], hits.x[tried[some]], removed[tried[some], None]
         far, near = (
             quantile(residual.frame.sample(y[:, None, None] + j, x[:, None, None] + i), 0.5)
             for j, i in ((dy, dx), (near_y, near_x))
         )
-        own, charge = residual.frame.sample(y, x)[:, None], removed[tried[some], None]
-        matches = abs(own - far) / residual.scale < _MATCH * charge
+        own, least = residual.frame.sample(y, x)[:, None], _MATCH * charge
+        matches = abs(own - far) / residual.scale < least
         pixel, way = np.nonzero(matches & ((own - near) / residual.scale < _GAP * charge))
         aside = np.array([-_FLANK, _FLANK])[:, None, None]
         flanks = residual.frame.sample(
@@ -261,7 +261,7 @@ def _pieces_of_lines(
             x[pixel, None] + dx[way] + aside * upright[way, None],
         )
         height = (far[pixel, way] - np.fmin(*quantile(flanks, 0.5))) / residual.scale
-        return np.bincount(pixel, height > least[pixel], len(y)) > 0
+        return np.bincount(pixel, height > least[pixel, 0], len(y)) > 0
 
     on_ridge = np.concatenate(in_pieces(runs_on, len(tried), CACHE_PIXELS // dy.size))
     return np.bincount(labels[tried], removed[tried] * (on_ridge - 0.5), len(size)) > 0

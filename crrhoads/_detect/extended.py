@@ -34,10 +34,7 @@ def find(model: FrameModel, k: float) -> PlaneResult:
     """Return the hits at the threshold ``k``."""
     judged, iterations = judge(model, k)
     judged = searched(model, judged)
-    compared = np.zeros(len(judged), bool)
-    hits, doubtful = decide(judged, k, model, frame_odds(judged, model), compared)
-    hits = with_better_fills(model.exposure.residual, hits, model.options.workers)
-    return PlaneResult(model, hits, doubtful, iterations, judged=judged)
+    return choose_hits(model, k, judged, iterations, frame_odds(judged, model))
 
 
 def judge(model: FrameModel, k: float) -> tuple[PixelOdds, int]:
@@ -91,6 +88,27 @@ def searched(model: FrameModel, judged: PixelOdds) -> PixelOdds:
     index = judged.y * model.exposure.residual.shape[1] + judged.x
     order = np.argsort(index)
     return judged[order[~among(index[order], model.exposure.saturated)]]
+
+
+def choose_hits(
+    model: FrameModel,
+    k: float,
+    judged: PixelOdds,
+    iterations: int,
+    prior: float,
+    predicted: Pixels | None = None,
+) -> PlaneResult:
+    """
+    Return the result for the `searched` pixels, given the `frame_odds` as a ``prior``.
+
+    Joint cleaning gives the ``predicted`` light, which is NaN where no other exposure covers it.
+    """
+    compared = np.zeros(len(judged), bool)
+    if predicted:
+        compared = np.isfinite(predicted.value[judged.y, judged.x])
+    hits, doubtful = decide(judged, k, model, prior, compared)
+    hits = with_better_fills(model.exposure.residual, hits, model.options.workers, predicted)
+    return PlaneResult(model, hits, doubtful, iterations, judged=judged)
 
 
 def false_alarm_rate(model: FrameModel, k: float) -> float:

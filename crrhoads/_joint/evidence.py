@@ -8,10 +8,9 @@ from scipy import ndimage
 
 from .._arrays import Array, Batch, among, in_parallel, touching
 from .._detect.audit import audited
-from .._detect.events import decide, frame_odds
-from .._detect.extended import searched
+from .._detect.events import frame_odds
+from .._detect.extended import choose_hits, searched
 from .._detect.learned.rounds import LAPLACE_TO_SIGMA, PixelOdds, corrected_noise
-from .._detect.lookalikes import with_better_fills
 from .._detect.results import DoubtfulEvents, HitPixels, PlaneResult
 from .._measure.mesh import Window
 from .._measure.pixels import Pixels, tiles
@@ -56,10 +55,7 @@ def search_together(single: PlaneResult, k: float, references: Sequence[Referenc
         *in_parallel(in_tile, tiles(shape), model.options.workers), strict=True
     )
     pixels, prior = searched(model, PixelOdds.join(judged)), frame_odds(single.judged, single.model)
-    compared = np.isfinite(predicted.value[pixels.y, pixels.x])
-    removed, left = decide(pixels, k, model, prior, compared)
-    removed = with_better_fills(model.exposure.residual, removed, model.options.workers, predicted)
-    result = audited(PlaneResult(model, removed, left, single.iterations, judged=pixels))
+    result = audited(choose_hits(model, k, pixels, single.iterations, prior, predicted))
     extra, flagged = HitPixels.join(hits), result.hits.y * shape[1] + result.hits.x
     index = extra.y * shape[1] + extra.x
     extra = extra[~among(index, model.exposure.saturated) & ~among(index, flagged)]
