@@ -20,7 +20,7 @@ CACHE_PIXELS = 1 << 16
 class Batch:
     """A base for dataclasses whose arrays share their first axis, and are indexed together."""
 
-    def __getitem__(self, rows: Array) -> Self:
+    def __getitem__(self, rows: Array | slice) -> Self:
         return type(self)(*(array[rows] for array in vars(self).values()))
 
     @classmethod
@@ -119,12 +119,15 @@ def connect(index: Array, stride: int, reach: int = 1) -> Array:
 def touching(index: Array, others: Array, stride: int) -> Array:
     """Tell which flat indices are on or beside one of the sorted ``others``."""
     # The three pixels beside one in a row are consecutive, so one search covers them.
-    starts = index + np.array([[-stride], [0], [stride]]) - 1
-    following = np.append(others, np.iinfo(np.intp).max)[np.searchsorted(others, starts)]
-    return (following <= starts + 2).any(0)
+    ordered, found = np.append(others, np.iinfo(np.intp).max), np.zeros(len(index), bool)
+    for step in (-stride, 0, stride):
+        found |= ordered[np.searchsorted(others, index + (step - 1))] <= index + (step + 1)
+    return found
 
 
 def greatest_of_each(labels: Array, values: Array) -> Array:
     """Return the position of the greatest value of each label, in the order of the labels."""
-    order = np.lexsort((-values, labels))
-    return order[firsts(labels[order])]
+    greatest = np.full(labels.max(initial=-1) + 1, -np.inf, values.dtype)
+    np.maximum.at(greatest, labels, values)
+    rows = np.flatnonzero(~(values < greatest[labels]))
+    return rows[np.unique(labels[rows], return_index=True)[1]]

@@ -69,13 +69,12 @@ def with_better_fills(
 
     def in_region(window: Window) -> None:
         top, left = (part.start - _HALO for part in window)
-        y, x = hits.y - top, hits.x - left
-        height, width = (part.stop - part.start + 2 * _HALO for part in window)
-        depth = np.minimum(np.minimum(y, height - 1 - y), np.minimum(x, width - 1 - x))
-        wanted, near, index = np.flatnonzero(poor & (depth >= _HALO)), depth >= 0, y * width + x
-        if not len(wanted):
+        width = window[1].stop - window[1].start + 2 * _HALO
+        near, wanted = _in_window(hits, window, _HALO), _in_window(hits, window, 0)
+        if not len(wanted := wanted[poor[wanted]]):
             return
-        region = _region(residual.read(window, _HALO), residual.poisson, index[near], hits[near])
+        index = (hits.y[near] - top) * width + hits.x[near] - left
+        region = _region(residual.read(window, _HALO), residual.poisson, index, hits[near])
         candidates = _candidates(region)
         region = _with_prediction(region, predicted, window) if predicted else region
         light, variance, fill_variance = (
@@ -85,9 +84,10 @@ def with_better_fills(
         middles = candidates[sound.all(1)]
         if len(middles) <= _USED:
             return
-        cells = (y[wanted] // 3 * 3 + 1) * width + x[wanted] // 3 * 3 + 1
+        y, x = hits.y[wanted] - top, hits.x[wanted] - left
+        cells = (y // 3 * 3 + 1) * width + x // 3 * 3 + 1
         centres, cell = np.unique(cells, return_inverse=True)
-        place = (region.offsets[:_MIDDLE] == (index[wanted] - cells)[:, None]).argmax(1)
+        place = (region.offsets[:_MIDDLE] == (y * width + x - cells)[:, None]).argmax(1)
         light, variance = _fit_patches(region, middles, centres)[:, cell, place]
         share = np.nan_to_num(error[wanted] ** 2 / (error[wanted] ** 2 + variance))
         gap = np.nan_to_num(light - fill[wanted])
@@ -97,6 +97,13 @@ def with_better_fills(
 
     in_parallel(in_region, tiles(residual.shape, _REGION) if poor.any() else [], workers)
     return HitPixels(hits.y, hits.x, fill, error, hits.significance)
+
+
+def _in_window(hits: HitPixels, window: Window, halo: int) -> Array:
+    """Return the rows of the hits that lie in a window and its halo."""
+    (rows, columns), y, x = window, hits.y, hits.x
+    inside = (y >= rows.start - halo) & (y < rows.stop + halo)
+    return np.flatnonzero(inside & (x >= columns.start - halo) & (x < columns.stop + halo))
 
 
 def _region(pixels: Pixels, poisson: float, index: Array, hits: HitPixels) -> _Region:
@@ -251,6 +258,7 @@ def misfit_to_sources(residual: Residual, peaks: Array, suspect: Array, events: 
     sources, weight = _cores(residual, *peaks[:, clear][:, :_MOST_SOURCES])
     if not len(sources := sources[weight.all(1)]):
         return np.full(events.shape[1], np.inf)
-    values, weight = _cores(residual, *events)
-    parts = in_pieces(lambda some: _misfit(values[some], weight[some], sources), len(values), 256)
+    parts = in_pieces(
+        lambda some: _misfit(*_cores(residual, *events[:, some]), sources), events.shape[1], 256
+    )
     return np.nan_to_num(np.concatenate(parts), nan=np.inf)

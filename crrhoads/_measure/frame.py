@@ -59,7 +59,10 @@ class Frame:
         """
         height, width = self.data.shape
         at = y.clip(0, height - 1), x.clip(0, width - 1)
-        values = (self.data if image is None else image)[at].astype(float)
+        pixels = self.data if image is None else image
+        # A flat index is three times as quick, but would copy an array that is not contiguous.
+        values = pixels.take(at[0] * width + at[1]) if pixels.flags.c_contiguous else pixels[at]
+        values = values.astype(float)
         if image is None and self.background is not None:
             values -= self.background[at]
         bad = ~np.isfinite(values)

@@ -66,7 +66,7 @@ def sharp_pixels(pixels: Pixels, border: int, threshold: float, poisson: float) 
     lowest /= 2
     excess = np.subtract(value[start:stop], lowest, out=pair)
     excess *= abs(excess)
-    limit = np.maximum(lowest, 0, out=lowest)
+    limit = lowest.clip(0, np.inf, out=lowest)
     limit *= poisson
     limit += variance[start:stop]
     limit *= threshold**2

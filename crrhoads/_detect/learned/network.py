@@ -95,15 +95,17 @@ class Network:
 
     def relu(self, values: Tensor) -> Tensor:
         """Return the positive part of values that are no longer needed."""
-        return np.maximum(values, 0, out=values)
+        return values.clip(0, np.inf, out=values)
 
     def join(self, parts: list[Tensor]) -> Tensor:
         """Set some inputs side by side."""
         return np.vstack([part.T for part in parts]).T
 
     def rows(self, values: Tensor, rows: Array) -> Tensor:
-        """Return some rows."""
-        return values[rows]
+        """Return some rows, stored in the same order as they were."""
+        if values.flags.f_contiguous:
+            return values.T.take(rows, 1, mode="wrap").T
+        return values.take(rows, 0)
 
     def with_rows(self, values: Tensor, rows: Array, new: Tensor) -> Tensor:
         """Return values that are no longer needed, with some rows replaced."""
