@@ -26,7 +26,7 @@ from .train import Weights, learn, make_optimisers, weights_of
 
 SHIPPED = Path(__file__).parents[1] / "crrhoads" / "_joint" / "comparison.npz"
 # The recipe of the shipped weights.
-STACKS, STEPS, _RATE = 3500, 24_000, 2.5e-3
+STACKS, STEPS, _RATE = 5000, 44_000, 2e-3
 # The exposures in a stack. With more, each is still compared with three.
 _COUNTS = 2, 2, 3, 4
 # A batch is this many runs of this many pixels, which are stored an event at a time.

@@ -103,8 +103,13 @@ def worst_places(y: Array, x: Array, charge: Array) -> tuple[tuple[int, int], ..
     return tuple(zip(y[order].tolist(), x[order].tolist(), strict=True))
 
 
-def audited(result: PlaneResult) -> PlaneResult:
-    """Return the result with any warning, and without the flags that are surely on light."""
+def audited(result: PlaneResult, unexplained: Array | None = None) -> PlaneResult:
+    """
+    Return the result with any warning, and without the flags that are surely on light.
+
+    Joint cleaning gives the frame less the lines and traces that other exposures show, so that
+    a hit is not put back as a piece of one of those.
+    """
     hits, residual = result.hits, result.model.exposure.residual
     if result.model.sources.kind == "dark" or len(hits) < _FEWEST:
         return result
@@ -130,6 +135,8 @@ def audited(result: PlaneResult) -> PlaneResult:
         withdrawn |= on_peaks
     if withdrawn.any():
         cautions.append(Caution(_WITHDRAWN.format(withdrawn.sum())))
+    if unexplained is not None:
+        residual = replace(residual, frame=replace(residual.frame, data=unexplained))
     ridges = _pieces_of_lines(residual, hits, labels, removed, minor > _RESOLVED)
     withdrawn |= ridges | _pieces_of_columns(residual, hits, labels, removed)
     if ridges[labels].sum() >= _MANY_PIXELS:
@@ -269,6 +276,14 @@ def _pieces_of_lines(
 
 def _pieces_of_columns(residual: Residual, hits: HitPixels, labels: Array, removed: Array) -> Array:
     """Tell which events are mostly the charge of a column, or a row, that is raised far beyond."""
+    parts = in_pieces(
+        lambda some: _on_columns(residual, hits[some], removed[some]), len(hits), CACHE_PIXELS
+    )
+    return np.bincount(labels, removed * np.concatenate(parts)) > np.bincount(labels, removed) / 2
+
+
+def _on_columns(residual: Residual, hits: HitPixels, removed: Array) -> Array:
+    """Tell which pixels have lost mostly the charge of such a column or row."""
     explained = np.zeros(len(hits), bool)
     for step in (1, 0), (-1, 0), (0, 1), (0, -1):
         nearest = _heights(residual, hits, step, _DISTANCES[:1])[:, 0]
@@ -283,7 +298,7 @@ def _pieces_of_columns(residual: Residual, hits: HitPixels, labels: Array, remov
             np.minimum(usual, removed[rows, None] - beyond)[:, 0] > _EXPLAINED_SHARE * removed[rows]
         )
         explained[rows] |= steady & high & (known >= _FEWEST_PLACES)
-    return np.bincount(labels, removed * explained) > np.bincount(labels, removed) / 2
+    return explained
 
 
 def _heights(residual: Residual, hits: HitPixels, step: tuple[int, int], distances: Array) -> Array:

@@ -17,6 +17,8 @@ from .results import DoubtfulEvents, HitPixels
 _STAKES, _ODDS_NEEDED = (5, 10), (-2.5, 1.7)
 # On light of over this many sigma it needs at least even odds, so that noise is flagged less there.
 _ON_LIGHT_SIGMA = 1
+# Where other exposures were asked it needs these log odds, as their noise stands out too.
+_ON_PREDICTED_LIGHT = 1
 # An event of under this many sigma is too faint to show a shape.
 _SLIGHT = 10
 # Between these chi-squareds an event goes from just like the frame's real sources to like none.
@@ -104,7 +106,12 @@ def decide(
     rows, labels, peaks, excess, odds = _find_events(judged, k, model, prior, compared)
     # An event goes or stays whole, so that no source is left half removed.
     removed = odds > np.interp(excess, _STAKES, _ODDS_NEEDED)
-    removed &= (odds > 0) | (judged.light < _ON_LIGHT_SIGMA * judged.noise)[peaks]
+    on_sky = (judged.light < _ON_LIGHT_SIGMA * judged.noise)[peaks]
+    # Other exposures show sky under a transient, whose wings lie beside what is left of it.
+    left = compared & (sigma > k)
+    left[rows[removed[labels]]] = False
+    on_sky &= ~touching(index[peaks], index[left], stride)
+    removed &= on_sky | (odds > _ON_PREDICTED_LIGHT * compared[peaks])
     # A faint neighbour with a good fill joins a removed event, whatever its odds.
     faint = (sigma < FAINT) & (judged.error < GOOD_FILL * judged.noise)
     flagged = faint & touching(index, index[rows[removed[labels]]], stride)

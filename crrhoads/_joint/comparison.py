@@ -13,7 +13,16 @@ import numpy as np
 
 from .._arrays import Array, Batch, ring
 from .._detect.extended import FILTER_SLACK
-from .._detect.learned.features import FLAT_ERROR, INNER, KNEE, NEAR, NEIGHBOURS, compress
+from .._detect.learned.features import (
+    FLAT_ERROR,
+    INNER,
+    KNEE,
+    NEAR,
+    NEIGHBOURS,
+    compress,
+    standard_turn,
+    turned_steps,
+)
 from .._detect.learned.network import Network, Tensor, load
 from .._detect.learned.rounds import DISMISSED, RIM_SLACK
 from .._detect.results import PlaneResult
@@ -25,9 +34,11 @@ from .smoothing import widen
 # A tile is read with this margin, for the filters of the prediction and for the patches.
 MARGIN = 20
 _PATCH = np.vstack([ring(0), ring(1), ring(2), ring(4, 2), ring(7, 7)])
+# A patch is turned by the predicted light. Raw pixels count this much, and decide on blank sky.
+_RAW_SHARE = 0.3
 # Pixels this far beyond a tile are judged with it: one for each passing of messages.
 PASSES = 3
-_WIDTH, _MESSAGE = 96, 12
+_WIDTH, _MESSAGE = 128, 16
 _INPUTS, _TAPS = 2 * len(_PATCH) + 3 * NEAR + 4 * INNER + 15, NEAR + INNER + 2
 # Single frames' log odds are cut to this size. A pixel that was not judged has the lowest.
 _SUREST = 12
@@ -107,6 +118,14 @@ def _single_frame_images(single: PlaneResult, own: CleanedWindow, window: Window
     return images
 
 
+def _patch_indices(index: Array, raw: Array, predicted: Array) -> Array:
+    """Return a column of flat indices for each pixel's patch, after its `standard_turn`."""
+    steps = turned_steps(_PATCH, raw.shape[1])
+    close = index + steps[:NEAR, :1]
+    ours, theirs = (compress(np.nan_to_num(image.take(close)) / KNEE) for image in (raw, predicted))
+    return index + steps[:, standard_turn(_PATCH[:NEAR], theirs + _RAW_SHARE * ours)]
+
+
 def compare(
     single: PlaneResult, k: float, own: CleanedWindow, others: MeanPrediction, window: Window
 ) -> ComparedPixels:
@@ -115,24 +134,26 @@ def compare(
 
     ``own`` and ``others`` have a `MARGIN`, and ``k`` is the threshold.
     """
-    model, width = single.model, own.raw.shape[1]
+    model = single.model
     poisson, sources = np.float32(model.exposure.residual.poisson), model.sources
     odds, own_light, own_error, own_noise, nominated = _single_frame_images(single, own, window)
     excess, light = own.raw - others.matched, np.fmax(others.matched, 0)
     variance = own.sky_variance + light * (poisson + FLAT_ERROR**2 * light)
     sigma = excess / np.sqrt(variance + others.denoised_variance)
     stands_out = sigma > k - FILTER_SLACK
-    chosen = (odds > DISMISSED) | (sigma > model.options.rim * k - RIM_SLACK) & widen(stands_out, 2)
+    # On shared pixels the detector's pattern is predicted too, which leaves less noise.
+    noise = np.sqrt(variance + np.minimum(others.denoised_variance, 0))
+    raised = excess > (model.options.rim * k - RIM_SLACK) * noise
+    chosen = (odds > DISMISSED) | raised & widen(stands_out | (odds > 0), 2)
     inside = np.zeros_like(chosen)
     inside[(slice(MARGIN - PASSES, PASSES - MARGIN),) * 2] = True
     index = np.flatnonzero(chosen & inside & np.isfinite(sigma))
-    around = index + (_PATCH @ (width, 1))[:, None]
+    around = _patch_indices(index, own.raw, others.matched)
 
     def patch(image: Array, size: int = len(_PATCH)) -> Array:
         return np.nan_to_num(image.take(around[:size]), posinf=0)
 
-    # On shared pixels the detector's pattern is predicted too, which leaves less noise.
-    noise = np.sqrt(variance.take(index) + np.minimum(others.denoised_variance.take(index), 0))
+    noise = noise.take(index)
     raw, theirs, new = patch(own.raw), patch(others.matched, NEAR), patch(excess)
     ours, as_read, sky = (
         patch(own_light, NEAR),

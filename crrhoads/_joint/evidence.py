@@ -14,7 +14,6 @@ from .._detect.learned.rounds import LAPLACE_TO_SIGMA, PixelOdds, corrected_nois
 from .._detect.results import DoubtfulEvents, HitPixels, PlaneResult
 from .._measure.mesh import Window
 from .._measure.pixels import Pixels, tiles
-from .._measure.psf import UNDERSAMPLED
 from .cleaned import CleanedWindow, read_cleaned, within
 from .comparison import MARGIN, compare, trained, weigh
 from .predict import MeanPrediction, predict
@@ -22,8 +21,9 @@ from .reference import Reference
 from .smoothing import blur, widen
 from .wide_events import BLANK, find_wide_events
 
-# On undersampled stars the log odds may exceed the single frame's by only this much.
-_MOST_ODDS_GAIN = 3
+# A flag needs evidence in the exposure's own pixels. So this share of the single frame's log odds
+# is added, within these limits. They count for less in favour, as it may have erased a sharp star.
+_OWN_SHARE, _OWN_LIMITS = 0.4, (-4, 3)
 # An excess recurs if the raw fluxes of the exposures differ by under this share of it.
 _SAME_FLUX = 0.4
 # Blurred twice, noise falls to 0.27 of a pixel's, so this is a flux of 4 sigma.
@@ -32,7 +32,8 @@ _CLEAR = 1.1
 
 def search_together(single: PlaneResult, k: float, references: Sequence[Reference]) -> PlaneResult:
     """Return the hits of a plane, given what it shows alone and some other exposures."""
-    shape, sources = single.model.exposure.residual.shape, single.model.sources
+    residual, sources = single.model.exposure.residual, single.model.sources
+    shape = residual.shape
     # A hot pixel recurs, but must not stand for what a star looks like.
     struck = among(
         sources.peaks[0] * shape[1] + sources.peaks[1], single.hits.y * shape[1] + single.hits.x
@@ -55,7 +56,8 @@ def search_together(single: PlaneResult, k: float, references: Sequence[Referenc
         *in_parallel(in_tile, tiles(shape), model.options.workers), strict=True
     )
     pixels, prior = searched(model, PixelOdds.join(judged)), frame_odds(single.judged, single.model)
-    result = audited(choose_hits(model, k, pixels, single.iterations, prior, predicted))
+    result = choose_hits(model, k, pixels, single.iterations, prior, predicted)
+    result = audited(result, residual.frame.data - residual.scale * np.nan_to_num(predicted.value))
     extra, flagged = HitPixels.join(hits), result.hits.y * shape[1] + result.hits.x
     index = extra.y * shape[1] + extra.x
     extra = extra[~among(index, model.exposure.saturated) & ~among(index, flagged)]
@@ -97,14 +99,11 @@ def _judge_together(
         output.odds,
         seen.nominated,
     )
-    sources, odds = single.model.sources, judged.odds
+    odds = judged.odds + _OWN_SHARE * seen.own_odds.clip(*_OWN_LIMITS)
     theirs = widen(np.nan_to_num(others.as_read), 1).take(seen.index)
     # Where the others show blank sky, they can say nothing against a hit.
     upheld = (seen.own_odds > 0) & (theirs < BLANK * judged.value)
     odds = np.where(upheld, np.maximum(odds, seen.own_odds), odds)
-    if sources.kind == "image" and sources.psf.fwhm < UNDERSAMPLED:
-        on_source = seen.expected > seen.noise
-        odds = np.where(on_source, np.minimum(odds, seen.own_odds + _MOST_ODDS_GAIN), odds)
     # On shared pixels the network sees an exact repeat, and equal fluxes may be two hits.
     if not shared:
         odds = np.where(_recurs(judged, seen.index, own, others), -np.inf, odds)

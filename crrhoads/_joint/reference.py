@@ -10,7 +10,7 @@ from .._arrays import Array
 from .._measure.noise import mixed_difference
 from .cleaned import LightMaps
 from .register import Registration, inside
-from .smoothing import blur, blur_along, grain, widen
+from .smoothing import blur, blur_along, difference, grain, widen
 
 # The match is measured on squares of this radius about this many peaks. The filters reach this
 # much further.
@@ -21,6 +21,8 @@ _ENOUGH = 3
 # The other exposure shows a source if its peak is over this many sigma.
 _SHOWN_SIGMA = 9
 _ROUNDS = 4
+# The number of `_parts`.
+_PARTS = 8
 # The prior on each weight has a sigma of the throughput over this, which matters with few stars.
 _STIFFNESS = 3
 # Until it is measured, the error is this share of the light, and all of its fine structure.
@@ -91,7 +93,9 @@ def _parts(light: Array) -> list[Array]:
         both = blur_along(down, 1, step)
         parts += [rest - down, down - both]
         rest = both
-    return parts + [np.roll(light, 1, axis) - np.roll(light, -1, axis) for axis in (0, 1)]
+    slope = difference(light, 0)
+    # The mixed difference draws a star out along a diagonal.
+    return [*parts, slope, difference(light, 1), difference(slope, 1) / 4]
 
 
 def _roughness(parts: list[Array]) -> list[Array]:
@@ -196,7 +200,7 @@ def make_reference(
     own, other = (maps.single.model.exposure for maps in (ours, theirs))
     # Where the sky sets the noise, the light in sigma goes as the noise in electrons.
     scale = own.electrons / other.electrons if own.gain_known and other.gain_known else 1.0
-    weights, errors = np.eye(7)[0] * scale, _CAUTIOUS * scale**2
+    weights, errors = np.eye(_PARTS)[0] * scale, _CAUTIOUS * scale**2
     peaks = ours.peaks[inside(registration(ours.peaks), theirs.shape, -_RADIUS)]
     if len(peaks) >= _ENOUGH:
         places = _squares(peaks, ours.shape)

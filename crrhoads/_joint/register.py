@@ -34,6 +34,11 @@ _ROUNDS = 4
 _PLENTY = 12
 # Correlations over this are not chance.
 _ALIKE = 0.25
+# Any two hits that were left in correlate, so more pixels must be lit in both than such a hit
+# covers. They are lit from this value in the images that are correlated, which is 1.5 sigma.
+_HIT_AREA, _LIT = 30, 0.7
+# A spectrum that is shifted by more pixels than this has been nodded. Less may be flexure.
+_NOD = 2
 
 
 @dataclass(frozen=True)
@@ -147,7 +152,16 @@ def _by_correlation(ours: LightMaps, theirs: LightMaps) -> complex | None:
         before, peak, after = line.take([at - 1, at, at + 1], mode="wrap")
         place = at + (after - before) / (2 * (2 * peak - before - after) + 1e-30)
         shift.append((place + len(line) / 2) % len(line) - len(line) / 2)
-    return complex(*shift)
+    found = complex(*shift)
+    return found if _lit_in_both(images[0], images[1], found) > _HIT_AREA else None
+
+
+def _lit_in_both(ours: Array, theirs: Array, shift: complex) -> int:
+    """Count the pixels that hold light in both of two images, after a shift."""
+    y, x = np.nonzero(ours > _LIT)
+    places = (x + 1j * y + shift).round()
+    places = places[inside(places, theirs.shape)]
+    return int(np.sum(theirs[places.imag.astype(int), places.real.astype(int)] > _LIT))
 
 
 def _by_stars(
@@ -202,6 +216,11 @@ def register(
     return Registration.of(lambda places: places + (shift or 0), ours.shape)
 
 
+def is_nodded(ours: LightMaps, theirs: LightMaps, registration: Registration) -> bool:
+    """Tell whether a spectrum's traces have moved, while its sky lines and slit have stayed."""
+    return abs(registration(np.zeros(1, complex))[0]) > _NOD and _same_setup(ours, theirs)
+
+
 def from_headers(
     ours: WCS | None, theirs: WCS | None, shape: tuple[int, int], plane: Window
 ) -> Registration | None:
@@ -244,7 +263,7 @@ def _columns(places: Array) -> Array:
 
 
 def _tree(places: Array) -> KDTree:
-    return KDTree(_columns(places))
+    return KDTree(_columns(places), balanced_tree=False)
 
 
 def _pair_up(ours: Array, theirs: Array, radius: float = _SAME_PLACE) -> tuple[Array, Array]:
@@ -277,7 +296,8 @@ def _trials(ours: Array, theirs: Array) -> Iterator[tuple[Array, int, int]]:
     """Yield our stars under trial transforms, how many stars fixed each, and how many are tried."""
     own, others = ours[:_BRIGHTEST], theirs[:_BRIGHTEST]
     shifts = (others - own[:, None]).ravel()
-    votes = _tree(shifts).query_ball_point(_columns(shifts), _SAME_PLACE, return_length=True)
+    alike = _tree(shifts).query_pairs(_SAME_PLACE, output_type="ndarray")
+    votes = np.bincount(alike.ravel(), minlength=len(shifts))
     agreeing = _columns(shifts[abs(shifts - shifts[votes.argmax()]) < _SAME_PLACE])
     yield ours[None] + complex(*np.median(agreeing, axis=0)), 1, len(shifts)
     if min(len(own), len(others)) < 4:

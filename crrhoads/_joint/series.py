@@ -18,7 +18,7 @@ from .._measure.frame import Camera, Frame
 from .cleaned import LightMaps, make_light_maps
 from .evidence import search_together
 from .reference import Reference, make_reference, shared_noise
-from .register import Registration, from_headers, register
+from .register import Registration, from_headers, is_nodded, register
 
 # An exposure is predicted from at most this many others. They are sought this far on either side.
 _REFERENCES, NEIGHBOURS = 3, 3
@@ -53,6 +53,16 @@ class _SingleResult(NamedTuple):
     def comparable(self) -> bool:
         """Whether it has light to compare."""
         return all(found.iterations and found.model.sources.kind != "dark" for found in self.planes)
+
+
+class References(NamedTuple):
+    """What the other exposures predict for one."""
+
+    # Each reference, with an entry for every plane.
+    planes: list[list[Reference]]
+    # The numbers of the exposures that gave them, and of those that were copies of this one.
+    used: list[int]
+    copies: list[int]
 
 
 @one_blas_thread()
@@ -124,31 +134,37 @@ class Series:
             found.append(registration)
         return found
 
-    def references(self, number: int) -> tuple[list[list[Reference]], set[int]]:
+    def references(self, number: int) -> References:
         """Return the nearest exposures that predict one, plane by plane, and any that copy it."""
-        found: list[list[Reference]] = []
-        copies = set()
+        found = References([], [], [])
         for other in self.neighbours(number)[0]:
-            if len(found) == _REFERENCES or (to := self.registered(number, other)) is None:
+            if len(found.used) == _REFERENCES or (to := self.registered(number, other)) is None:
                 continue
             pairs: list[tuple[LightMaps, LightMaps, Registration]]
             pairs = list(zip(self.light_maps(number), self.light_maps(other), to, strict=True))
             if (pattern := shared_noise(*pairs[0])).correlation > _COPY:
-                copies.add(other)
-            else:
-                found.append([make_reference(*pair, pattern) for pair in pairs])
-        return found, copies
+                found.copies.append(other)
+                continue
+            found.used.append(other)
+            found.planes.append([make_reference(*pair, pattern) for pair in pairs])
+            if is_nodded(*pairs[0]):
+                # It predicts the sources where it is shifted, and the sky's lines where it is not.
+                pairs = [
+                    (a, b, Registration.of(lambda places: places, a.shape)) for a, b, _ in pairs
+                ]
+                found.planes.append([make_reference(*pair, shared_noise(*pair)) for pair in pairs])
+        return found
 
     def cleaned(self, number: int) -> FrameResult:
         """Return an exposure's final result."""
-        first, (others, copies) = self.alone(number), self.references(number)
+        first, (others, used, copies) = self.alone(number), self.references(number)
         cautions: list[Caution] = []
         neighbours, copied = self.neighbours(number)
         result, k = first.result, first.result.sigclip
         if others:
             each = zip(first.planes, zip(*others, strict=True), strict=True)
             found = [search_together(plane, k, some) for plane, some in each]
-            result = replace(gather(result.frame, found, k), references=len(others))
+            result = replace(gather(result.frame, found, k), references=len(used))
         if copies or (copied and result.iterations):
             cautions.append(_COPIED)
         elif first.comparable and not others:

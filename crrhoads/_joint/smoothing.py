@@ -27,6 +27,11 @@ def blur(image: Array, step: int = 1) -> Array:
     return blur_along(blur_along(image, 0, step), 1, step)
 
 
+def difference(image: Array, axis: int) -> Array:
+    """Return the pixel before each one less the pixel after it."""
+    return np.roll(image, 1, axis) - np.roll(image, -1, axis)
+
+
 def grain(image: Array) -> Array:
     """Return what varies from pixel to pixel along both axes, scaled to keep white noise."""
     image = image - blur_along(image, 0)

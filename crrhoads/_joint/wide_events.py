@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from .._arrays import Array, greatest_of_each
 from .._detect.events import DOUBTFUL
-from .._detect.learned.rounds import PixelOdds
+from .._detect.learned.rounds import DISMISSED, PixelOdds
 from .._detect.model import FrameModel
 from .._detect.results import DoubtfulEvents, HitPixels
 from .._measure.mesh import Window
@@ -41,11 +41,12 @@ def find_wide_events(
 ) -> tuple[HitPixels, DoubtfulEvents]:
     """Return the new things in a window that are hits, and those that are kept as transients."""
     top, left = (part.start - MARGIN for part in window)
-    struck, excess = judged[judged.odds > 0], own.light - others.matched
+    odds, excess = np.zeros_like(own.raw), own.light - others.matched
+    odds[judged.y - top, judged.x - left] = judged.odds
     # Within the tile the raw pixels are used, so what the network rejected is tested again.
     inside = np.s_[MARGIN:-MARGIN, MARGIN:-MARGIN]
     excess[inside] = own.raw[inside] - others.matched[inside]
-    excess[struck.y - top, struck.x - left] = np.nan
+    excess[odds > 0] = np.nan
     noise = np.sqrt(own.variance + others.variance)
     smooth = blur(np.nan_to_num(excess))
     sigma = smooth / (_BLURRED * widen(noise, 1))
@@ -59,13 +60,16 @@ def find_wide_events(
     # The wings of a star that has brightened are not new.
     new = np.bincount(labels, others.matched[y, x]) < BLANK * charge
     is_hit = new & _are_hits(model, own.raw, excess, noise, labels, y, x, peaks)
+    if model.options.transients:
+        # A blend or a galaxy does not fit as a star does, but the network knows it for light.
+        is_hit &= np.bincount(labels, (odds * smooth)[y, x]) > DISMISSED * charge
 
     core = (
         (np.minimum(y, x) >= MARGIN) & (y < len(excess) - MARGIN) & (x < excess.shape[1] - MARGIN)
     )
-    significance = excess[y, x] / np.sqrt(own.variance[y, x] + others.denoised_variance[y, x])
-    fill, error = others.matched[y, x], np.sqrt(abs(others.denoised_variance[y, x]))
-    hits = HitPixels(y + top, x + left, fill, error, significance)
+    fill, variance = others.matched[y, x], others.denoised_variance[y, x]
+    significance = (own.raw[y, x] - fill) / np.sqrt(own.variance[y, x] + variance)
+    hits = HitPixels(y + top, x + left, fill, np.sqrt(abs(variance)), significance)
     doubts = DoubtfulEvents(y[peaks] + top, x[peaks] + left, charge, np.full(len(peaks), DOUBTFUL))
     removed = core & is_hit[labels] & (significance > model.options.rim * k)
     return hits[removed], doubts[new & ~is_hit & core[peaks]]

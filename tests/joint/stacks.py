@@ -123,16 +123,22 @@ def stack(shots, seed=0, stars=130, headers=True, guests=(), struck=0.3):
     return exposures
 
 
-def long_slit(nods, seed=0, shape=(200, 420)):
-    """Return spectra of two stars and some emission knots, under sky lines that each change."""
+def long_slit(nods, seed=0, shape=(200, 420), slit=None, sky=6.3):
+    """
+    Return spectra of two stars and some emission knots, under sky lines that each change.
+
+    ``slit`` is the rows at which those end, and ``sky`` the log of their usual height.
+    """
     rng, (y, x) = np.random.default_rng(seed), np.indices(shape)
-    lines, heights = rng.uniform(0, shape[1], 18), rng.lognormal(6.3, 0.8, 18)
+    lines, heights = rng.uniform(0, shape[1], 18), rng.lognormal(sky, 0.8, 18)
     knots = rng.uniform(20, shape[1] - 20, 30) + 1j * rng.uniform(20, shape[0] - 40, 30)
     peaks, exposures = rng.lognormal(6.8, 0.7, 30), []
     for nod, seeing in zip(nods, (3.0, 3.8, 3.4), strict=False):
         light = np.full(shape, 80.0)
         for line, height in zip(lines, heights * rng.uniform(0.5, 1.5, 18), strict=True):
             light += height * 0.5 ** ((x + 0.02 * y - line) / 1.5) ** 2
+        if slit:
+            light *= 0.1 + 0.9 * ndimage.gaussian_filter(1.0 * ((y > slit[0]) & (y < slit[1])), 1)
         for row in (55, 120):
             light += 1500 * 0.5 ** (2 * (y - 0.005 * x - row - nod) / seeing) ** 2
         places = knots + 1j * nod

@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
-from helpers import aimed_hits
+from helpers import aimed_hits, observe
 from joint.stacks import SIDE, Shot, long_slit, stack, together
 from scenes import peaked
 
+from crrhoads._detect.options import Options
 from crrhoads._joint import series
 from crrhoads._joint.register import _match_stars, inside
+from crrhoads._joint.series import JointInput, run_joint
+from crrhoads._measure.frame import Camera, Frame
 
 pytestmark = aimed_hits
 
@@ -67,3 +70,13 @@ def test_unrelated_stars_do_not_match(count):
         assert _match_stars(ours, theirs, 500**2) is None
         turned = ours * np.exp(2j) + 100
         np.testing.assert_allclose(_match_stars(ours, turned, 500**2), turned, atol=1e-6)
+
+
+@pytest.mark.parametrize(("fwhm", "registered"), [(1.3, False), (4, True)])
+def test_one_spot_registers_two_frames_unless_it_could_be_a_hit(fwhm, registered):
+    y, x = np.indices((160, 160))
+    spots = [400 * peaked(fwhm)(y - 60 - shift, x - 70) for shift in (0, 31)]
+    members = [JointInput(Frame(observe(spot, seed=n)), Camera(1)) for n, spot in enumerate(spots)]
+    outcomes = run_joint(members, Options(psffwhm=1.1))
+    assert not any(outcome.mask()[50:100, 60:80].any() for outcome in outcomes)
+    assert [outcome.references for outcome in outcomes] == [int(registered)] * 2

@@ -8,8 +8,11 @@ from joint.stacks import Exposure, Shot, alone, paste, stack, together, total
 from scipy import ndimage
 
 import crrhoads
+from crrhoads._detect.events import decide
+from crrhoads._detect.learned.rounds import PixelOdds
+from crrhoads._detect.model import prepare
 from crrhoads._detect.options import Options
-from crrhoads._joint.series import JointInput, run_joint
+from crrhoads._joint.series import JointInput, Series, run_joint
 from crrhoads._joint.smoothing import blur, grain, widen
 from crrhoads._measure.frame import Camera, Frame
 
@@ -95,3 +98,34 @@ def test_stars_whose_shape_changes_keep_their_light():
 def test_transients_can_be_removed_only_jointly(tmp_path):
     with pytest.raises(ValueError, match="only by joint cleaning"):
         crrhoads.clean_files(tmp_path, tmp_path / "out", transients=False)
+
+
+def test_a_track_beside_a_line_that_recurs_is_not_put_back_as_a_piece_of_it():
+    lines = 2500 * scenes.peaked(3)((X + 0.05 * Y) % 70 - 35, 0) * (Y < 150)
+    frames = [observe(lines, 30, seed) for seed in range(3)]
+    path = (X == 97) & (Y >= 150) & (Y < 162)
+    charge = np.random.default_rng(0).gamma(8, 900, X.shape) * path
+    track = ndimage.gaussian_filter(charge, 0.75)
+    (_, mask), *_ = crrhoads.cosmicray_joint([frames[0] + track, *frames[1:]], kind="spectrum")
+    assert mask[track > 300].mean() > 0.9
+
+
+def test_stars_that_are_drawn_out_along_a_diagonal_are_matched():
+    shots = [Shot(scenes.turned(2.8, 4, 45)), Shot(scenes.turned(2.8, 4, 135), 5.5 + 2.3j)]
+    exposures = stack(shots, struck=0)
+    series = Series([JointInput(Frame(one.unhit), Camera(1)) for one in exposures], Options())
+    with np.errstate(all="ignore"):
+        ((reference,),) = series.references(0).planes
+        predicted = reference.predict(reference.registration.grid(Y[:, 0], X[0])).light
+    own, inside = series.light_maps(0)[0].light, np.s_[20:-20, 20:-20]
+    assert np.std((own - predicted)[inside]) < 0.14 * np.std(own[inside])
+
+
+def test_the_wings_of_a_transient_are_kept_with_its_core():
+    pixels = PixelOdds(
+        *np.array([[20, 20, 40], [20, 21, 40]]),
+        *np.array([[80, 6, 6], [0, 0, 0], [0.3] * 3, [1, 1, 1], [-4, 0.3, 0.3]]),
+        np.ones(3, bool),
+    )
+    model = prepare(Frame(observe(np.zeros((60, 60)))), Camera(1), Options())
+    assert decide(pixels, 4.5, model, 0, np.ones(3, bool))[0].y.tolist() == [40]

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from helpers import aimed_hits, allow_sharp, known_fault
+from helpers import aimed_hits, allow_sharp
 from joint.stacks import Exposure, Shot, alone, long_slit, stack, together, total
 from scenes import peaked, ringed, turned
 
@@ -19,29 +19,29 @@ STACKS = {
     ),
     "undersampled": (
         lambda: stack([Shot(ringed(1.3), shift) for shift in (0, 5.5 + 2.3j, -3.3 + 7.5j)]),
-        0.705,
-        410,
+        0.74,
+        365,
     ),
     "flipped and turned, no WCS": (
         lambda: stack(
             [Shot(), Shot(shift=6.4 + 3.3j, degrees=180), Shot(degrees=37)], headers=False
         ),
-        0.96,
-        40,
+        0.97,
+        37,
     ),
     "mirrored, no WCS": (
         lambda: stack([Shot(), Shot(shift=6.4, degrees=70, mirrored=True)], headers=False),
-        0.935,
-        48,
+        0.95,
+        40,
     ),
     "unequal times and sizes": (
         lambda: stack([Shot(), Shot(shift=50 + 20j, time=5, shape=(230, 320))]),
         0.945,
         36,
     ),
-    "shared pixels": (lambda: stack([Shot(), Shot()], headers=False), 0.965, 36),
-    "sky lines that change": (lambda: long_slit((0, 0, 0)), 0.94, 82),
-    "nodded": (lambda: long_slit((0, 14.4)), 0.925, 47),
+    "shared pixels": (lambda: stack([Shot(), Shot()], headers=False), 0.97, 32),
+    "sky lines that change": (lambda: long_slit((0, 0, 0)), 0.95, 78),
+    "nodded": (lambda: long_slit((0, 14.4)), 0.955, None),
 }
 
 
@@ -61,12 +61,15 @@ def test_together_is_better_than_alone(name):
     assert total(Exposure.wrong, exposures, results) < singly
 
 
-@pytest.mark.parametrize(
-    "name",
-    [known_fault("86 are wrong", name) if "sky lines" in name else name for name in STACKS],
-)
+@pytest.mark.parametrize("name", [name for name in STACKS if name != "nodded"])
 def test_few_pixels_are_left_wrong(name):
     assert total(Exposure.wrong, *cleaned(name)) <= STACKS[name][2]
+
+
+def test_few_pixels_are_left_wrong_in_nodded_spectra():
+    # One pair leaves anything from 30 to 70, so several are added up.
+    pairs = [long_slit((0, 14.4), seed) for seed in range(6)]
+    assert sum(total(Exposure.wrong, pair, together(pair)) for pair in pairs) <= 310
 
 
 def guests(kind, count):
@@ -160,3 +163,10 @@ def test_the_uncertainties_of_fills_on_stars_are_nearly_honest():
     # They are too small by this much, as the manual says.
     assert 0.8 < 1.48 * np.median(np.abs(pulls)) < 1.5
     assert np.mean(np.abs(pulls) > 4) < 0.07
+
+
+def test_a_nod_leaves_the_ends_of_the_sky_lines_alone():
+    exposures = long_slit((0, 14.4), slit=(30, 175), sky=7.5)
+    results = together(exposures)
+    assert round(results[1].meta["CRREGY0"]) == -14
+    assert total(Exposure.false, exposures, results) <= 4

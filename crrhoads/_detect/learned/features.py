@@ -48,14 +48,25 @@ def expand(values: Array) -> Array:
     return np.copysign(np.expm1(np.abs(values)), values)
 
 
-@lru_cache(64)
-def flat_offsets(width: int) -> Array:
-    """Return `PATCH` as steps in a flattened tile, with a column for each symmetry of a square."""
+def turned_steps(patch: Array, width: int) -> Array:
+    """Return a patch as steps in a flattened tile, with a column for each symmetry of a square."""
     turns = []
     for swap, flip_y, flip_x in np.ndindex(2, 2, 2):
-        dy, dx = PATCH.T[::-1] if swap else PATCH.T
+        dy, dx = patch.T[::-1] if swap else patch.T
         turns.append((1 - 2 * flip_y) * dy * width + (1 - 2 * flip_x) * dx)
     return np.column_stack(turns)
+
+
+@lru_cache(64)
+def flat_offsets(width: int) -> Array:
+    """Return the `turned_steps` of `PATCH`."""
+    return turned_steps(PATCH, width)
+
+
+def standard_turn(offsets: Array, light: Array) -> Array:
+    """Return the symmetry after which each column's light rises in a standard direction."""
+    down, across = offsets.T.astype(np.float32) @ light
+    return 4 * (abs(down) > abs(across)) + 2 * (down < 0) + (across < 0)
 
 
 def low_quantile(samples: Array) -> Array:
@@ -93,9 +104,7 @@ class Sites(Batch):
         level = low_quantile(close)
         floor = np.minimum(low_quantile(floor), level)
         unit = KNEE * np.sqrt(sky_variance + poisson * np.maximum(floor, 0))
-        rise = compress((np.fmax(close, floor) - floor) / unit)
-        down, across = _BESIDE.T.astype(np.float32) @ rise
-        turn = 4 * (abs(down) > abs(across)) + 2 * (down < 0) + (across < 0)
+        turn = standard_turn(_BESIDE, compress((np.fmax(close, floor) - floor) / unit))
         return cls(index, flat[index], sky_variance, poisson, turn, level, floor, unit)
 
     def noise(self, light: Array) -> Array:
