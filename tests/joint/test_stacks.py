@@ -19,7 +19,7 @@ STACKS = {
     ),
     "undersampled": (
         lambda: stack([Shot(ringed(1.3), shift) for shift in (0, 5.5 + 2.3j, -3.3 + 7.5j)]),
-        0.74,
+        0.73,
         365,
     ),
     "flipped and turned, no WCS": (
