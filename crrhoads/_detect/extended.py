@@ -139,12 +139,12 @@ def fill(model: FrameModel, y: Array, x: Array) -> tuple[Array, Array]:
     squares = np.unique(y // _SQUARE * width + x // _SQUARE).tolist()
     filled = PixelOdds.join(in_parallel(in_square, squares, model.options.workers))
     order = np.argsort(index := filled.y * width + filled.x)
-    filled = filled[order[np.searchsorted(index, y * width + x, sorter=order)]]
+    filled = filled[order[np.searchsorted(index, rows * width + columns, sorter=order)]]
     better = with_better_fills(
         residual,
-        HitPixels(y, x, filled.light, filled.error, np.zeros(len(y))),
+        HitPixels(rows, columns, filled.light, filled.error, np.zeros(len(y))),
         model.options.workers,
-    )
+    )[np.argsort(by_row)]
     return better.fill, better.error
 
 

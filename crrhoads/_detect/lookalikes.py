@@ -13,7 +13,7 @@ from scipy.constants import golden_ratio
 
 from .._arrays import Array, among, in_parallel, in_pieces, ring
 from .._measure.mesh import Window
-from .._measure.pixels import Pixels, Residual, tiles
+from .._measure.pixels import Pixels, Residual, tiles, within
 from .learned.features import FLAT_ERROR
 from .results import HitPixels
 
@@ -59,7 +59,7 @@ def with_better_fills(
     residual: Residual, hits: HitPixels, workers: int, predicted: Pixels | None = None
 ) -> HitPixels:
     """
-    Return the hits with better fills, where the frame has patches like theirs.
+    Return the hits, sorted by ``y``, with better fills where the frame has patches like theirs.
 
     Patches must also match in any ``predicted`` image, which other exposures give of the frame.
     """
@@ -70,11 +70,11 @@ def with_better_fills(
     def in_region(window: Window) -> None:
         top, left = (part.start - _HALO for part in window)
         width = window[1].stop - window[1].start + 2 * _HALO
-        near, wanted = _in_window(hits, window, _HALO), _in_window(hits, window, 0)
-        if not len(wanted := wanted[poor[wanted]]):
+        inside = within(hits, window, 0)[0]
+        if not len(wanted := inside[poor[inside]]):
             return
-        index = (hits.y[near] - top) * width + hits.x[near] - left
-        region = _region(residual.read(window, _HALO), residual.poisson, index, hits[near])
+        near, (y, x) = within(hits, window, _HALO)
+        region = _region(residual.read(window, _HALO), residual.poisson, y * width + x, hits[near])
         candidates = _candidates(region)
         region = _with_prediction(region, predicted, window) if predicted else region
         light, variance, fill_variance = (
@@ -97,13 +97,6 @@ def with_better_fills(
 
     in_parallel(in_region, tiles(residual.shape, _REGION) if poor.any() else [], workers)
     return HitPixels(hits.y, hits.x, fill, error, hits.significance)
-
-
-def _in_window(hits: HitPixels, window: Window, halo: int) -> Array:
-    """Return the rows of the hits that lie in a window and its halo."""
-    (rows, columns), y, x = window, hits.y, hits.x
-    inside = (y >= rows.start - halo) & (y < rows.stop + halo)
-    return np.flatnonzero(inside & (x >= columns.start - halo) & (x < columns.stop + halo))
 
 
 def _region(pixels: Pixels, poisson: float, index: Array, hits: HitPixels) -> _Region:

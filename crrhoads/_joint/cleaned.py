@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .._arrays import Array, Batch, in_parallel
+from .._arrays import Array, in_parallel
 from .._detect.results import PlaneResult
 from .._measure.mesh import Window
-from .._measure.pixels import tiles
+from .._measure.pixels import tiles, within
 from .smoothing import blur, widen
 
 # The filters here reach this many pixels.
@@ -32,15 +32,6 @@ class CleanedWindow(NamedTuple):
     sky_variance: Array
     # With the photons of that light, and the errors of the fills.
     variance: Array
-
-
-def within(pixels: Batch, window: Window, halo: int) -> tuple[Array, tuple[Array, Array]]:
-    """Return which rows of a batch, sorted by ``y``, lie in a window and its halo, and where."""
-    y, x = (vars(pixels)[name] for name in "yx")
-    top, left = (part.start - halo for part in window)
-    rows = np.arange(*np.searchsorted(y, [top, window[0].stop + halo]))
-    rows = rows[(x[rows] >= left) & (x[rows] < window[1].stop + halo)]
-    return rows, (y[rows] - top, x[rows] - left)
 
 
 def read_cleaned(single: PlaneResult, window: Window, halo: int) -> CleanedWindow:

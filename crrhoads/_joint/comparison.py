@@ -27,7 +27,8 @@ from .._detect.learned.network import Network, Tensor, load
 from .._detect.learned.rounds import DISMISSED, RIM_SLACK
 from .._detect.results import PlaneResult
 from .._measure.mesh import Window
-from .cleaned import CleanedWindow, within
+from .._measure.pixels import within
+from .cleaned import CleanedWindow
 from .predict import MeanPrediction
 from .smoothing import widen
 

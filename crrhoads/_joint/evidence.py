@@ -13,8 +13,8 @@ from .._detect.extended import choose_hits, searched
 from .._detect.learned.rounds import LAPLACE_TO_SIGMA, PixelOdds, corrected_noise
 from .._detect.results import DoubtfulEvents, HitPixels, PlaneResult
 from .._measure.mesh import Window
-from .._measure.pixels import Pixels, tiles
-from .cleaned import CleanedWindow, read_cleaned, within
+from .._measure.pixels import Pixels, tiles, within
+from .cleaned import CleanedWindow, read_cleaned
 from .comparison import MARGIN, compare, trained, weigh
 from .predict import MeanPrediction, predict
 from .reference import Reference

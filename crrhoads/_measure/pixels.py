@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, firsts
+from .._arrays import Array, Batch, firsts
 from .background import Sky
 from .frame import Frame
 from .mesh import Mesh, Window
@@ -65,6 +65,15 @@ def tiles(shape: tuple[int, ...], size: tuple[int, int] = TILE) -> list[Window]:
         return [slice(n * length // count, (n + 1) * length // count) for n in range(count)]
 
     return [(rows, columns) for rows in cuts(0) for columns in cuts(1)]
+
+
+def within(pixels: Batch, window: Window, halo: int) -> tuple[Array, tuple[Array, Array]]:
+    """Return which rows of a batch, sorted by ``y``, lie in a window and its halo, and where."""
+    y, x = (vars(pixels)[name] for name in "yx")
+    top, left = (part.start - halo for part in window)
+    rows = np.arange(*np.searchsorted(y, [top, window[0].stop + halo]))
+    rows = rows[(x[rows] >= left) & (x[rows] < window[1].stop + halo)]
+    return rows, (y[rows] - top, x[rows] - left)
 
 
 @dataclass(frozen=True)
