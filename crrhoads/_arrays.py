@@ -116,12 +116,12 @@ def connect(index: Array, stride: int, reach: int = 1) -> Array:
     return connected_components(graph, directed=False)[1].astype(np.intp)[np.cumsum(opens) - 1]
 
 
-def touching(index: Array, others: Array, stride: int) -> Array:
-    """Tell which flat indices are on or beside one of the sorted ``others``."""
-    # The three pixels beside one in a row are consecutive, so one search covers them.
+def touching(index: Array, others: Array, stride: int, reach: int = 1) -> Array:
+    """Tell which flat indices are within ``reach`` rows and columns of the sorted ``others``."""
+    # The pixels beside one in a row are consecutive, so one search covers them.
     ordered, found = np.append(others, np.iinfo(np.intp).max), np.zeros(len(index), bool)
-    for step in (-stride, 0, stride):
-        found |= ordered[np.searchsorted(others, index + (step - 1))] <= index + (step + 1)
+    for step in stride * np.arange(-reach, reach + 1):
+        found |= ordered[np.searchsorted(others, index + (step - reach))] <= index + (step + reach)
     return found
 
 

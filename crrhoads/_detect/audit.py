@@ -202,14 +202,13 @@ def _alike(minor: Array, stretch: Array, peak: Array) -> Array:
 
 def _shapes(labels: Array, y: Array, x: Array, charge: Array) -> tuple[Array, Array]:
     """Return each event's r.m.s. minor width, and the log of its elongation at twice its angle."""
-    total, place = np.bincount(labels, charge), x + 1j * y
+    total = np.bincount(labels, charge)
 
     def mean(values: Array) -> Array:
-        parts = (np.bincount(labels, charge * part) for part in (values.real, values.imag))
-        return (next(parts) + 1j * next(parts)) / total
+        return np.bincount(labels, charge * values) / total
 
-    offset = place - mean(place)[labels]
-    size, stretch = mean(abs(offset) ** 2).real, mean(offset**2)
+    dy, dx = y - mean(y)[labels], x - mean(x)[labels]
+    size, stretch = mean(dx**2 + dy**2), mean(dx**2 - dy**2) + 2j * mean(dx * dy)
     minor, major = (np.sqrt(np.maximum(size + sign * abs(stretch), 1e-3) / 2) for sign in (-1, 1))
     return minor, np.log(major / minor) * np.exp(1j * np.angle(stretch))
 

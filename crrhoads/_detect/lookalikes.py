@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.constants import golden_ratio
 
-from .._arrays import Array, among, in_parallel, in_pieces, ring
+from .._arrays import Array, in_parallel, in_pieces, ring, touching
 from .._measure.mesh import Window
 from .._measure.pixels import Pixels, Residual, tiles, within
 from .learned.features import FLAT_ERROR
@@ -247,7 +247,7 @@ def misfit_to_sources(residual: Residual, peaks: Array, suspect: Array, events: 
     the pixels that may be hit in order, and the events' peaks.
     """
     steps = np.array([residual.shape[1] + 2, 1])
-    clear = ~among((steps @ peaks)[:, None] + _CORE @ steps, steps @ suspect).any(1)
+    clear = ~touching(steps @ peaks, steps @ suspect, steps[0], _CORE.max())
     sources, weight = _cores(residual, *peaks[:, clear][:, :_MOST_SOURCES])
     if not len(sources := sources[weight.all(1)]):
         return np.full(events.shape[1], np.inf)

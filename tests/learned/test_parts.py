@@ -78,8 +78,9 @@ def test_touching_and_greatest():
     rng = np.random.default_rng(3)
     y, x = rng.integers(0, 30, (2, 200))
     index, others = y * 32 + x, np.unique(y[:20] * 32 + x[:20])
-    expected = (np.maximum(abs(y[:, None] - y[:20]), abs(x[:, None] - x[:20])) <= 1).any(1)
-    np.testing.assert_array_equal(touching(index, others, 32), expected)
+    distance = np.maximum(abs(y[:, None] - y[:20]), abs(x[:, None] - x[:20])).min(1)
+    for reach in (1, 2):
+        np.testing.assert_array_equal(touching(index, others, 32, reach), distance <= reach)
     values = rng.random(200)
     assert values[greatest_of_each(y, values)].tolist() == [
         values[y == n].max() for n in np.unique(y)
