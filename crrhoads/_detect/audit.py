@@ -219,9 +219,11 @@ _LARGE, _EVERY = 30, 3
 _SLOPES, _ALONG = np.linspace(-0.09, 0.09, 7), np.array([-48, -36, -24, -12, 12, 24, 36, 48])
 # A ridge has no gap: at these distances it is fainter by under this share of what was removed.
 _NEARBY, _GAP = np.array([-9, -6, -3, 3, 6, 9]), 0.85
-# A pixel is on such a ridge if the light there matches its own to this share of what was removed,
-# and stands that much over the light this many pixels to one side.
-_MATCH, _FLANK = 0.3, 4
+# A pixel is on such a ridge if the light there matches its own to this share of what was removed.
+_MATCH = 0.3
+# At most of those places a ridge stands this share over the light this many pixels to one side.
+# A ray that only crosses some lines is as bright, but so are its sides.
+_HEIGHT, _FLANK = 0.2, 4
 # A row or a column is followed to these distances on either side of an event, which few tracks
 # reach. Its height there is taken over the pixels this far to its sides.
 _DISTANCES, _ASIDE = np.array([16, 28, 40, 52, 64, 76, 88, 100]), 2
@@ -249,25 +251,22 @@ def _pieces_of_lines(
     """
     size = np.bincount(labels)
     tried = np.flatnonzero(((size >= _LARGE) & wide)[labels])[::_EVERY]
-    (dy, dx), (near_y, near_x) = _rays(_ALONG), _rays(_NEARBY)
-    upright = np.arange(len(dy)) < len(_SLOPES)
+    dy, dx = _rays(np.append(_ALONG, _NEARBY))
+    upright, aside = np.arange(len(dy)) < len(_SLOPES), np.array([-_FLANK, _FLANK])[:, None, None]
 
     def runs_on(some: slice) -> Array:
-        y, x, charge = hits.y[tried[some]], hits.x[tried[some]], removed[tried[some], None]
-        far, near = (
-            quantile(residual.frame.sample(y[:, None, None] + j, x[:, None, None] + i), 0.5)
-            for j, i in ((dy, dx), (near_y, near_x))
-        )
-        own, least = residual.frame.sample(y, x)[:, None], _MATCH * charge
-        matches = abs(own - far) / residual.scale < least
-        pixel, way = np.nonzero(matches & ((own - near) / residual.scale < _GAP * charge))
-        aside = np.array([-_FLANK, _FLANK])[:, None, None]
+        y, x = hits.y[tried[some]], hits.x[tried[some]]
+        charge = residual.scale * removed[tried[some], None]
+        light = residual.frame.sample(y[:, None, None] + dy, x[:, None, None] + dx)
+        far, near = (quantile(part, 0.5) for part in np.split(light, [len(_ALONG)], -1))
+        own = residual.frame.sample(y, x)[:, None]
+        pixel, way = np.nonzero((abs(own - far) < _MATCH * charge) & (own - near < _GAP * charge))
         flanks = residual.frame.sample(
             y[pixel, None] + dy[way] + aside * ~upright[way, None],
             x[pixel, None] + dx[way] + aside * upright[way, None],
         )
-        height = (far[pixel, way] - np.fmin(*quantile(flanks, 0.5))) / residual.scale
-        return np.bincount(pixel, height > least[pixel, 0], len(y)) > 0
+        height = np.fmax(*quantile(light[pixel, way] - flanks, 0.5))
+        return np.bincount(pixel, height > _HEIGHT * charge[pixel, 0], len(y)) > 0
 
     on_ridge = np.concatenate(in_pieces(runs_on, len(tried), CACHE_PIXELS // dy.size))
     return np.bincount(labels[tried], removed[tried] * (on_ridge - 0.5), len(size)) > 0

@@ -29,12 +29,14 @@ def audit(monkeypatch):
 
 @pytest.mark.parametrize("scene", [{}, {"stars": 8000}, {"kind": "spectrum"}, {"hits": 8000}])
 def test_the_true_hits_pass(audit, scene):
+    shares = []
     for seed in range(3):
         made = crrhoads.simulate(**{"hits": 1500, "sky": SKY, "seed": seed} | scene)
         mask = made.hits > 2 * made.noise
-        # A few tracks that lie along a line are taken for pieces of it.
-        allowed = 0.03 * mask.sum() * ("kind" in scene)
-        assert np.sum(audit(made.ccd.data, mask, made.truth).crmask != mask) <= allowed
+        shares.append(np.sum(audit(made.ccd.data, mask, made.truth).crmask != mask) / mask.sum())
+    # A few tracks that lie along a line, or along the slit's end, are taken for pieces of it.
+    assert max(shares) <= 0.03 * ("kind" in scene)
+    assert np.mean(shares) < 0.013
 
 
 def shaved(peaks, loss):
