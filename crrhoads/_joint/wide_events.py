@@ -61,7 +61,8 @@ def find_wide_events(
     new = np.bincount(labels, others.matched[y, x]) < BLANK * charge
     is_hit = new & _are_hits(model, own.raw, excess, noise, labels, y, x, peaks)
     if model.options.transients:
-        # A blend or a galaxy does not fit as a star does, but the network knows it for light.
+        # Real light may fit badly, so the network can overrule the fit. Pixels that it has not
+        # judged count as even odds, or it would keep every wide hit.
         is_hit &= np.bincount(labels, (odds * smooth)[y, x]) > DISMISSED * charge
 
     core = (

@@ -1,5 +1,7 @@
 """What recurs is light, and what does not is judged by its shape."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scenes
@@ -12,6 +14,7 @@ from crrhoads._detect.events import decide
 from crrhoads._detect.learned.rounds import PixelOdds
 from crrhoads._detect.model import prepare
 from crrhoads._detect.options import Options
+from crrhoads._joint import evidence
 from crrhoads._joint.series import JointInput, Series, run_joint
 from crrhoads._joint.smoothing import blur, grain, widen
 from crrhoads._measure.frame import Camera, Frame
@@ -62,6 +65,12 @@ def test_hits_are_found_where_a_shared_pattern_is_weaker_than_the_usual_one():
     assert outcome.mask()[hits].all()
 
 
+def distance_from_blank_sky(exposure):
+    darkest = ndimage.maximum_filter(exposure.light + exposure.hits, 31)[40:-40, 40:-40]
+    y, x = np.add(np.unravel_index(darkest.argmin(), darkest.shape), 40)
+    return np.hypot(Y - y, X - x)
+
+
 NOVELTIES = {
     "a star": (lambda r: 2000 * scenes.peaked(2.6)(r, 0), True),
     "a wide blob": (lambda r: 2000 * np.exp(-((r / 4) ** 2)), False),
@@ -73,20 +82,35 @@ NOVELTIES = {
 @pytest.mark.parametrize("name", NOVELTIES)
 def test_what_is_in_one_exposure_is_kept_only_with_the_shape_of_a_star(name, transients):
     (profile, starlike), exposures = NOVELTIES[name], stack([Shot(shift=s) for s in SHIFTS], 1, 40)
-    darkest = ndimage.maximum_filter(exposures[0].light + exposures[0].hits, 31)[40:-40, 40:-40]
-    y, x = np.add(np.unravel_index(darkest.argmin(), darkest.shape), 40)
-    new = profile(np.hypot(Y - y, X - x))
+    new = profile(distance := distance_from_blank_sky(exposures[0]))
     members = [
         JointInput(Frame(one.ccd.data + new * (one is exposures[0])), Camera(1))
         for one in exposures
     ]
     (outcome,) = run_joint(members, Options(transients=transients), [0])
-    listed = np.hypot(outcome.doubtful.y - y, outcome.doubtful.x - x) < 2
+    listed = distance[outcome.doubtful.y, outcome.doubtful.x] < 2
     if starlike and transients:
         assert (outcome.mask()[new > 20].sum(), listed.sum()) == (0, 1)
     else:
         assert outcome.mask()[new > 150].mean() > 0.95
         assert not listed.any()
+
+
+@pytest.mark.parametrize(("odds", "removed"), [(-1, 1), (-20, 0)])
+def test_a_new_blend_is_kept_only_if_the_network_is_sure_that_it_is_light(
+    monkeypatch, odds, removed
+):
+    def with_odds(*arguments):
+        judged = judge(*arguments)
+        return replace(judged, odds=np.full_like(judged.odds, odds))
+
+    judge, exposures = evidence._judge_together, stack([Shot(shift=s) for s in SHIFTS], 1, 40)
+    monkeypatch.setattr(evidence, "_judge_together", with_odds)
+    star = NOVELTIES["a star"][0](distance_from_blank_sky(exposures[0]))
+    new = star + np.roll(star, (3, 4), (0, 1)) / 2
+    frames = [one.unhit + new * (one is exposures[0]) for one in exposures]
+    (_, mask), *_ = crrhoads.cosmicray_joint(frames, gain=1)
+    assert mask[new > 150].mean() == pytest.approx(removed, abs=0.05)
 
 
 def test_stars_whose_shape_changes_keep_their_light():
