@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array, among, in_parallel, quantile, ring
 from .._measure.mesh import Window
-from .._measure.pixels import Pixels, tiles
+from .._measure.pixels import Pixels, tiles, within
 from .events import decide, frame_odds
 from .learned.candidates import sharp_pixels
 from .learned.features import REACH
@@ -128,9 +128,7 @@ def fill(model: FrameModel, y: Array, x: Array) -> tuple[Array, Array]:
         top, left = (_SQUARE * at for at in divmod(square, width))
         window = np.s_[top : min(top + _SQUARE, height), left : min(left + _SQUARE, width)]
         pixels = residual.read(window, HALO)
-        near = slice(*np.searchsorted(rows, [top - HALO, window[0].stop + HALO]))
-        j, i = rows[near] - top + HALO, columns[near] - left + HALO
-        index = (j * pixels.value.shape[1] + i)[(i >= 0) & (i < pixels.value.shape[1])]
+        index = np.ravel_multi_index(within(rows, columns, window, HALO)[1], pixels.value.shape)
         pixels.value.put(index, np.nan)
         tile = open_tile(pixels, residual.poisson, summary)
         tile.look_at(index[tile.unseen.take(index)])

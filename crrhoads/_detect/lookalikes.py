@@ -70,10 +70,10 @@ def with_better_fills(
     def in_region(window: Window) -> None:
         top, left = (part.start - _HALO for part in window)
         width = window[1].stop - window[1].start + 2 * _HALO
-        inside = within(hits, window, 0)[0]
+        inside = within(hits.y, hits.x, window, 0)[0]
         if not len(wanted := inside[poor[inside]]):
             return
-        near, (y, x) = within(hits, window, _HALO)
+        near, (y, x) = within(hits.y, hits.x, window, _HALO)
         region = _region(residual.read(window, _HALO), residual.poisson, y * width + x, hits[near])
         candidates = _candidates(region)
         region = _with_prediction(region, predicted, window) if predicted else region

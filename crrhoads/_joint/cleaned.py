@@ -36,7 +36,8 @@ class CleanedWindow(NamedTuple):
 
 def read_cleaned(single: PlaneResult, window: Window, halo: int) -> CleanedWindow:
     """Return a window with a halo."""
-    residual, (rows, at) = single.model.exposure.residual, within(single.hits, window, halo)
+    residual = single.model.exposure.residual
+    rows, at = within(single.hits.y, single.hits.x, window, halo)
     raw, sky_variance = residual.read(window, halo)
     light = raw.copy()
     light[at] = single.hits.fill[rows]

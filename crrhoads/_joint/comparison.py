@@ -105,7 +105,7 @@ def _single_frame_images(single: PlaneResult, own: CleanedWindow, window: Window
     """Return images of the single frame's log odds, light, error, noise and nominations."""
     images = np.zeros((5, *own.raw.shape), np.float32)
     images[0], images[1] = -_SUREST, own.raw
-    rows, (y, x) = within(single.judged, window, MARGIN)
+    rows, (y, x) = within(single.judged.y, single.judged.x, window, MARGIN)
     one = single.judged[rows]
     images[:, y, x] = (
         one.odds.clip(-_SUREST, _SUREST),
@@ -114,7 +114,7 @@ def _single_frame_images(single: PlaneResult, own: CleanedWindow, window: Window
         one.noise,
         one.nominated,
     )
-    rows, (y, x) = within(single.hits, window, MARGIN)
+    rows, (y, x) = within(single.hits.y, single.hits.x, window, MARGIN)
     images[1:3, y, x] = single.hits.fill[rows], single.hits.error[rows]
     return images
 

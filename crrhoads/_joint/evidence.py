@@ -84,7 +84,7 @@ def _judge_together(
     shared: bool,
 ) -> PixelOdds:
     """Return the odds and fills in a window: the single frame's, where no other covers it."""
-    rows, (y, x) = within(single.judged, window, 0)
+    rows, (y, x) = within(single.judged.y, single.judged.x, window, 0)
     alone = single.judged[rows[others.coverage[y + MARGIN, x + MARGIN] == 0]]
     if not len(seen := compare(single, k, own, others, window)):
         return alone
@@ -108,7 +108,7 @@ def _judge_together(
     if not shared:
         odds = np.where(_recurs(judged, seen.index, own, others), -np.inf, odds)
     judged = replace(judged, odds=odds)
-    judged = judged[within(judged, window, 0)[0]]
+    judged = judged[within(judged.y, judged.x, window, 0)[0]]
     return PixelOdds.join([alone, judged[judged.significance > single.model.options.rim * k]])
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Batch, firsts
+from .._arrays import Array, firsts
 from .background import Sky
 from .frame import Frame
 from .mesh import Mesh, Window
@@ -67,9 +67,8 @@ def tiles(shape: tuple[int, ...], size: tuple[int, int] = TILE) -> list[Window]:
     return [(rows, columns) for rows in cuts(0) for columns in cuts(1)]
 
 
-def within(pixels: Batch, window: Window, halo: int) -> tuple[Array, tuple[Array, Array]]:
-    """Return which rows of a batch, sorted by ``y``, lie in a window and its halo, and where."""
-    y, x = (vars(pixels)[name] for name in "yx")
+def within(y: Array, x: Array, window: Window, halo: int) -> tuple[Array, tuple[Array, Array]]:
+    """Return which of some pixels, sorted by ``y``, lie in a window and its halo, and where."""
     top, left = (part.start - halo for part in window)
     rows = np.arange(*np.searchsorted(y, [top, window[0].stop + halo]))
     rows = rows[(x[rows] >= left) & (x[rows] < window[1].stop + halo)]
