@@ -7,13 +7,12 @@ from helpers import FRAMES, allow_sharp, needs_frames
 from scipy import ndimage
 
 import crrhoads
+from benchmarks import real
 
 pytestmark = [
     needs_frames,
     # The M51 and GMOS frames were resampled before they were published.
     pytest.mark.filterwarnings("ignore:Neighbouring pixels share"),
-    # Pixels beside the bad columns of the Nickel frames are flagged, which the audit notices.
-    pytest.mark.filterwarnings("ignore:.*lie beside dips"),
 ]
 
 
@@ -102,3 +101,14 @@ def test_the_whole_directory(tmp_path):
     table = crrhoads.clean_files(FRAMES, tmp_path)
     assert list(table["file"][table["status"] == "failed"]) == ["tracks_lsst_itl_table.fits.gz"]
     assert len(list(tmp_path.glob("*.fits"))) == 8
+
+
+@pytest.mark.parametrize(
+    ("name", "most_left"),
+    [("arcsat_dark", 0.2), ("isis_red", 0.05), ("stis_c", 0.05), ("uvis_a", 0.02)],
+)
+def test_real_hits_go_and_real_sources_stay_with_or_without_a_header(name, most_left):
+    for total in real.count(FRAMES / "repeats" / f"{name}.fits.gz", (real.with_header, real.bare)):
+        assert total["hits"] >= real.ENOUGH_HITS
+        assert total["left"] <= most_left * total["hits"]
+        assert total["harmed"] == 0

@@ -13,8 +13,8 @@ from .._arrays import Array
 from .._detect.defects import Whitened, find_persistent, whiten
 from .._detect.results import FrameResult
 from .._joint.series import JointInput, run_joint
-from .._measure.detector import is_mosaic
 from .._measure.frame import Camera, Frame
+from .._measure.patterns import is_mosaic
 from . import instruments
 from .arguments import Request, mask_of, parse_request
 from .camera import with_optics

@@ -10,6 +10,7 @@ from .. import theory
 from .._arrays import Array
 from .._measure.exposure import Exposure, measure, measure_residual
 from .._measure.frame import Camera, Frame
+from .._measure.patterns import without_pattern
 from .._measure.pixels import Residual, tiles
 from .._measure.psf import NARROWEST, PIXEL, Psf, StarFits, fit_stars
 from .kernel import Kernel
@@ -50,8 +51,9 @@ class SourceModel:
     measured: Psf | None
     # The fits to the stars that show it.
     stars: StarFits | None
-    # The network's summary of the frame.
+    # The network's summary of the frame, and the facts and hints that went into it.
     summary: Array
+    facts: Array
     # The rows and the columns of its peaks, the highest first.
     peaks: Array
 
@@ -65,10 +67,10 @@ class SourceModel:
 def model_sources(exposure: Exposure, camera: Camera, options: Options) -> SourceModel:
     """Return the model that the options ask for, or that the frame shows."""
     sample = sample_peaks(exposure.residual, exposure.workers)
-    hints = Hints(options.kind, exposure.gain_known, camera.mosaic)
+    hints = Hints(options.kind, exposure.gain_known, camera.mosaic, patterned=camera.patterned)
     summary = sample.summary(hints)
     shown, frame = summary, exposure.residual.frame
-    if frame.background is not None:
+    if frame.background is not None and not camera.patterned:
         # A model of the sky would hide the lines that show a spectrum.
         bare = measure_residual(replace(frame, background=None), camera, None, as_published=False)[
             0
@@ -95,8 +97,10 @@ def model_sources(exposure: Exposure, camera: Camera, options: Options) -> Sourc
     psf = psf.with_wings(options.psfbeta) if options.psfbeta else psf
     # The network is told what the user or the header has said. It can see the rest for itself.
     if kind != "dark" and (psf.source in ("given", "camera") or (measured and psf.area)):
-        summary = sample.summary(replace(hints, fwhm=psf.recorded, area=psf.area))
-    return SourceModel(kind, psf, measured, stars, summary, sample.places)
+        hints = replace(hints, fwhm=psf.recorded, area=psf.area)
+        summary = sample.summary(hints)
+    facts = sample.with_hints(hints)
+    return SourceModel(kind, psf, measured, stars, summary, facts, sample.places)
 
 
 def _measure_psf(
@@ -167,7 +171,9 @@ def prepare(frame: Frame, camera: Camera, options: Options) -> FrameModel:
     """Measure a frame, and choose the model of its light."""
     published = options.method == "paper"
     with np.errstate(all="ignore"):
-        exposure = measure(frame, camera, options.box_size, options.workers, as_published=published)
+        flat = frame if published else without_pattern(frame)
+        camera = replace(camera, patterned=flat is not frame)
+        exposure = measure(flat, camera, options.box_size, options.workers, as_published=published)
         if frame.background is not None and not published and _dips_under(exposure.residual):
             return prepare(replace(frame, background=None), camera, options)
         return FrameModel(exposure, model_sources(exposure, camera, options), options)

@@ -133,7 +133,7 @@ def measure_sky(frame: Frame, box_size: tuple[int, int] | None, *, as_published:
     if noise is None:
         return Sky(sky, Mesh(np.ones((1, 1)), shape), blank=True)
     scale = np.where(quiet, noise.grid(y, x), np.nan)
-    excess = 1.0 if as_published else noises.correlation(frame, y, x, scale)
+    excess = 1.0 if as_published else noises.correlation(frame, y, x, sky.grid(y, x), scale)
     if frame.variance is None:
         noise = Mesh(noise.values * excess, shape)
     return Sky(sky, noise, *noises.measure_skew(blocks, scale), padding, excess > 1)
@@ -145,8 +145,7 @@ def _unlit(level: Array, difference: Array, boxes: Boxes, y: Array, x: Array) ->
     floor = Mesh(np.nan_to_num(darker, nan=np.nanmedian(darker)), boxes.shape, extrapolate=True)
     # The second pass takes the quartile about the gradient that the first has found.
     above = level - floor.grid(y, x)
-    rough = quantile(boxes.split(abs(difference)), 0.5) / noises.MEDIAN_DEVIATION
-    limit = quantile(boxes.split(above), 0.25) + _SOURCE_SIGMA * np.fmax(
-        rough, noises.least_noise(level)
-    )
+    heights, sizes = boxes.split(above), boxes.split(abs(difference))
+    rough = noises.rough_noise(heights, sizes)
+    limit = quantile(heights, 0.25) + _SOURCE_SIGMA * np.fmax(rough, noises.least_noise(level))
     return above <= boxes.spread(limit, level.shape)

@@ -1,10 +1,9 @@
-"""What the detector does to a frame: noisy strips, saturation and colour mosaics."""
+"""What the detector does to a frame: noisy strips and saturation."""
 
 import numpy as np
 from scipy import ndimage, special
 
 from .._arrays import Array, among, connect, distinct, in_strips, quantile, ring
-from .frame import Frame
 from .noise import SIGNIFICANT
 from .pixels import Residual
 
@@ -17,6 +16,8 @@ _UNLIT, _EDGE_WIDTH = 10.0, 6
 _SHEER = 0.95
 # The noise is read from this quantile, which holds though a row is crossed by many hits.
 _SHARE = 0.4
+# The scatter under the median is read from this quantile.
+_LOW_TAIL = 0.1
 
 
 def noisy_strips(residual: Residual) -> tuple[Array, Array] | None:
@@ -46,6 +47,12 @@ def _factors(residual: Residual, axis: int) -> Array:
     # On sources the differences hold their shapes too.
     rough[light**2 > 100 * variance] = 0
     ratio = np.nan_to_num(quantile(rough, _SHARE) / special.ndtri(0.5 + _SHARE / 2))
+    # Hits make a strip rough too, and so does fine structure in a part of it. Only noise scatters
+    # it as far downwards, in both of its halves.
+    heights = (np.dstack([before, centre, after]) - level[..., None]) / residual.scale
+    halves = (heights / np.sqrt(variance)[..., None]).reshape(count, 2, -1)
+    downwards = (quantile(halves, 0.5) - quantile(halves, _LOW_TAIL)) / -special.ndtri(_LOW_TAIL)
+    ratio = np.fmin(ratio, (1 + 2 * _ERROR) * np.fmin(*downwards.T))
     # What makes most strips rough is the light that they all cross, such as a spectrum's fibres.
     ratio /= max(np.median(ratio), 1)
     factors = np.where(ratio > 1 + 1.5 * SIGNIFICANT * _ERROR, ratio, 1)
@@ -118,36 +125,3 @@ def saturated_pixels(residual: Residual, level: float | None, workers: int) -> A
     is_star[labels[among(full + _SPILL * cross, full).all(0)]] = True
     y, x = np.divmod(around(full[is_star[labels]], _SPILL), stride)
     return (y * width + x)[(y >= 0) & (y < height) & (x < width)]
-
-
-# About this many 2x2 blocks are sampled, in whole rows, so that some fall on stars.
-_BLOCKS = 1 << 16
-# A pattern counts if this share more of the blocks have its sign than the opposite one.
-# That is a median of 0.4 sigma, under which the pattern is lost in the noise.
-_MAJORITY = 0.3
-
-
-def is_mosaic(frame: Frame) -> bool:
-    """Tell whether the pixels have a 2x2 pattern, on the sky or on the sources."""
-    height, width = (length // 2 * 2 for length in frame.data.shape)
-    if min(height, width) < 16:
-        return False
-    step = 2 * (height * width // (4 * _BLOCKS) + 1)
-    a, b, c, d, e, f = (
-        frame.data[j : height - 2 + j : step, i:width:2].astype(np.float32).ravel()
-        for j in (0, 1, 2)
-        for i in (0, 1)
-    )
-    # Odd and even columns, or rows, often differ in a plain CCD. This difference is blind to that.
-    pattern = np.sign(np.nan_to_num((a - b) - (c - d)))
-    dimmest = np.nan_to_num(np.minimum(np.minimum(a, b), np.minimum(c, d)), nan=-np.inf)
-    lit = np.argpartition(dimmest[:-1], -len(a) // 100)[-len(a) // 100 :]
-    # A mosaic's pattern changes sign one column on, and one row on. A line's keeps it along one.
-    across = np.sign(np.nan_to_num((b[lit] - a[lit + 1]) - (d[lit] - c[lit + 1])))
-    down = np.sign(np.nan_to_num((c[lit] - d[lit]) - (e[lit] - f[lit])))
-    on_sources = ((pattern[lit] - shifted) / 2 for shifted in (across, down))
-    return _prevails(pattern) or all(map(_prevails, on_sources))
-
-
-def _prevails(signs: Array) -> bool:
-    return bool(abs(signs.mean()) > _MAJORITY + SIGNIFICANT / np.sqrt(len(signs)))

@@ -21,6 +21,8 @@ class Camera:
     subtracted_sky: float = 0.0
     # Whether the pixels are a colour mosaic, or one colour of it.
     mosaic: bool = False
+    # Whether a periodic pattern was found in the pixels, and is in the frame's background.
+    patterned: bool = False
     # The FWHM in pixels of a well-known camera's stars, for a frame that shows none.
     fwhm: float | None = None
 

@@ -1,7 +1,5 @@
 """The sky noise, measured with clipping: uniform unless the frame shows that it is not."""
 
-from typing import Any
-
 import numpy as np
 from scipy import ndimage, special
 
@@ -15,6 +13,10 @@ MEDIAN_DEVIATION = 0.6745
 _CLIP, _KEPT = 3.5, 0.99389
 # A departure from uniform or white noise counts if it is this many times its own error.
 SIGNIFICANT = 4.0
+# With a quarter of the pixels hit, 32% of 2x2 blocks are not. This share of them is taken as unhit.
+_DARKEST = 0.2
+# So few blocks give a box's noise only to about 15%. They overrule the rest beyond this factor.
+_LEEWAY = 1.25
 
 
 def blocks(frame: Frame, y: Array, x: Array, lag: int) -> Array:
@@ -25,6 +27,18 @@ def blocks(frame: Frame, y: Array, x: Array, lag: int) -> Array:
 def mixed_difference(corners: Array) -> Array:
     """Return what keeps the pixels' noise, and nothing that is constant along an axis."""
     return ((corners[0] - corners[1]) - (corners[2] - corners[3])) / 2
+
+
+def rough_noise(levels: Array, sizes: Array) -> Array:
+    """
+    Return a first estimate of the noise, which holds though most blocks contain a hit.
+
+    Along the last axis, ``levels`` are the means of some blocks and ``sizes`` their absolute mixed
+    differences. Hits only add charge, so the darkest blocks are free of them. And in Gaussian noise
+    a block's mean is independent of its difference, so those blocks are as noisy as any.
+    """
+    darkest = np.where(levels <= quantile(levels, _DARKEST)[..., None], sizes, np.nan)
+    return np.fmin(quantile(sizes, 0.5), _LEEWAY * quantile(darkest, 0.5)) / MEDIAN_DEVIATION
 
 
 def padding_value(corners: Array) -> float | None:
@@ -57,6 +71,9 @@ def least_noise(samples: Array) -> float:
         return 0.0
     levels, counts = np.unique(values, return_counts=True)
     mode = levels[counts.argmax()]
+    if counts.argmax() >= 2:
+        # The noise reaches two counts down, so it is not pinned to a floor and shows itself.
+        return float(mode - levels[counts.argmax() - 1])
 
     def sigma(tail: Array) -> float:
         # The distance from the mode, at the median of the tail, in a Gaussian's sigmas.
@@ -147,38 +164,41 @@ def token_noise(frame: Frame, least: float) -> Mesh | None:
     return Mesh(np.full((1, 1), max(1e-4 * span, rounding, least)), frame.data.shape)
 
 
-def correlation(frame: Frame, y: Array, x: Array, noise: Array) -> float:
-    """Return the true noise over that of adjacent pixels' differences, if they are correlated."""
-    rows, columns = np.s_[:: len(y) // 100 + 1], np.s_[:: len(x) // 100 + 1]
-    differences = []
-    for lag in (1, 2, 4):
-        corners = blocks(frame, y[rows], x[columns], lag) / noise[rows, columns]
-        differences.append(abs(mixed_difference(corners)))
-        if lag == 2:
-            # Only adjacent pixels were checked for hits.
-            low, second, _, high = np.sort(corners, axis=0)
-            unhit = np.where(high - second > 10 * np.fmax(second - low, 1), np.nan, differences[1])
-    # In whole counts most differences may be zero. The share of others then grows with the noise.
-    coarse = not quantile(differences[0].ravel(), 0.4)
+# Noise is compared over these distances in pixels, in at most this many rows and columns.
+_LAGS, _LAG_SAMPLES = (1, 2, 4, 7), 140
+# Resampled noise grows by at least this much, in its logarithm, from the first lag to the second.
+_LEAST_RISE = 0.1
+# From the second to the third it grows by under this share of that. Confusion grows by more.
+_SECOND_RISE = 0.35
+# Beyond that it is level to this much, in its logarithm. Patterns and real light are not.
+_LEVEL = 0.2
+# The largest differences are cut to this quantile, since the edge of a star may be among them.
+_WINSORISED = 0.85
+# A difference of under this many sigma is a rounding error, between pixels of one value.
+_ROUNDING = 1e-3
 
-    def spread(values: Array) -> Any:
-        known = values[np.isfinite(values)]
-        return (
-            np.count_nonzero(known) / np.float64(len(known))
-            if coarse
-            else quantile(values.ravel(), 0.4)
-        )
 
-    near, middle, far = map(spread, differences)
-    # Noise spans 3.4 times its mixed difference. Close-packed fibres span far more.
-    if spread(np.ptp(corners, axis=0)) > 7 * far:
-        return 1.0
-    error = 2 / np.sqrt(np.isfinite(differences[-1]).sum() + 1)
-    # Correlated noise levels off within a few pixels. The structure of real light keeps growing.
-    rise = spread(unhit) / near
-    if near > 0 and rise > 1.2 + SIGNIFICANT * error and far / middle < middle / near:
-        return float(far / near)
-    return 1.0
+def correlation(frame: Frame, y: Array, x: Array, sky: Array, noise: Array) -> float:
+    """
+    Return the true noise over that of adjacent pixels' differences: 1 unless it is correlated.
+
+    ``sky`` and ``noise`` are given where the rows ``y`` cross the columns ``x``.
+    """
+    rows, columns = (np.s_[:: len(places) // _LAG_SAMPLES + 1] for places in (y, x))
+    sky, noise, spreads = sky[rows, columns], noise[rows, columns], []
+    for lag in _LAGS:
+        corners = blocks(frame, y[rows], x[columns], lag)
+        level = ((corners.mean(0) - sky) / noise).ravel()
+        # At every lag the darker blocks are taken, for the reason that `rough_noise` gives.
+        sizes = abs(mixed_difference(corners) / noise).ravel()[level <= quantile(level, 1 / 3)]
+        if not len(sizes) or not (cut := quantile(sizes, _WINSORISED)) > _ROUNDING:
+            return 1.0
+        spreads.append(np.minimum(sizes, cut).mean())
+    first, second, third = np.diff(np.log(spreads))
+    error = 1.1 / np.sqrt(len(sizes))
+    rises = first > _LEAST_RISE + SIGNIFICANT * error
+    levels_off = -_LEVEL < second < _SECOND_RISE * first + error and abs(third) < _LEVEL
+    return float(spreads[2] / spreads[0]) if rises and levels_off else 1.0
 
 
 def measure_skew(corners: Array, noise: Array) -> tuple[float, float]:

@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Array, firsts
 from .background import Sky
 from .frame import Frame
-from .mesh import Mesh, Window
+from .mesh import Boxes, Mesh, Window
 
 # No measurement is this many sigma, and its fourth power must not overflow float32.
 _ABSURD = 1e8
@@ -118,7 +118,7 @@ class Residual:
     def _scaled(self, inside: tuple[slice, ...]) -> Array:
         """Return the data less any given background and the typical sky, over the typical noise."""
         data, given = self.frame.data[inside], self.frame.background
-        if data.dtype.itemsize <= 4 and given is None and 1e-30 < self.scale < 1e30:
+        if np.can_cast(data.dtype, np.float32) and given is None and 1e-30 < self.scale < 1e30:
             scaled = np.subtract(data, np.float32(self._offset), dtype=np.float32)
             scaled *= np.float32(1 / self.scale)
         else:
@@ -164,7 +164,7 @@ class Residual:
         y, x = np.arange(rows.start, rows.stop), np.arange(self.shape[1])
         light = data - self.sky.level.grid(y, x)
         if self.frame.background is not None:
-            light -= self._median_background
+            light -= self._usual_background
         sky = (self.sky.noise.grid(y, x) / self.scale) ** 2
         if self.strips:
             sky *= np.maximum(self.strips[0][rows, None], 1) * np.maximum(self.strips[1], 1)
@@ -180,16 +180,18 @@ class Residual:
         return image, noise
 
     @cached_property
-    def _median_background(self) -> float:
-        given = self.frame.background
+    def _usual_background(self) -> float:
+        """The level of a given background where the noise was measured."""
+        given, boxes = self.frame.background, Boxes(self.shape, (1, 1))
         assert given is not None
-        sample = given[:: len(given) // 200 + 1, :: given.shape[1] // 200 + 1]
-        return float(np.nanmedian(sample))
+        sample = given[np.ix_(boxes.samples(0), boxes.samples(1))]
+        # The noise is measured between sky lines, but over all the pixels of a mosaic's pattern.
+        return float(min(np.nanmedian(sample), np.nanmean(sample)))
 
     def _given_light(self, inside: tuple[slice, ...]) -> Array:
         """Return how far a given background rises over its level where the noise was measured."""
         assert self.frame.background is not None
-        return np.fmax(self.frame.background[inside] - self._median_background, 0) / self.scale
+        return np.fmax(self.frame.background[inside] - self._usual_background, 0) / self.scale
 
 
 def _despiked(image: Array) -> Array:
