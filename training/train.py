@@ -16,7 +16,7 @@ from crrhoads._detect.learned.network import layer_shapes
 
 from .batches import TrainingBatch, draw_batch
 from .examples import Example, make_example
-from .lessons import make_lesson
+from .lessons import Lesson, make_lesson
 from .model import TorchNetwork, initial_weights, run_batch
 from .pool import SHARD, shards
 from .verdicts import batches, verdict_loss
@@ -33,8 +33,8 @@ _WARMING, _COOLING = 150, 0.75
 _FIRST_FRAMES = 400
 _REPORT = 250
 # The recipe of the verdict, which sees each of its frames this many times.
-VERDICT_FRAMES, _EPOCHS = 22_000, 7
-_VERDICT_BATCH, _VERDICT_RATE = 32, 2e-3
+VERDICT_FRAMES, _EPOCHS = 22_000, 4
+_VERDICT_BATCH, _VERDICT_RATE = 32, 3e-3
 # Each run's seed has a range of this many frame seeds to itself. The verdict has the second half.
 _SEEDS_PER_RUN = 10**7
 
@@ -151,6 +151,12 @@ def train_verdict(
     make, seeds = partial(make_lesson, without=without), _seeds(seed)[_SEEDS_PER_RUN // 2 :]
     with shards(make, seeds[:frames], scratch, 2, pixel_weights) as coming:
         lessons = [lesson for shard in coming for lesson in shard]
+    judges = [train_judge(lessons, [seed, number]) for number in range(verdict.JUDGES)]
+    return {name: np.stack([judge[name] for judge in judges]) for name in judges[0]}
+
+
+def train_judge(lessons: Sequence[Lesson], seed: Sequence[int]) -> Weights:
+    """Return the weights of one of the networks whose mean is the verdict."""
     rng, steps = np.random.default_rng(seed), _EPOCHS * len(lessons) // _VERDICT_BATCH
     network, losses = TorchNetwork(initial_weights(rng, verdict.layer_shapes())), []
     optimisers = make_optimisers(network)

@@ -13,9 +13,9 @@ from .model import TorchNetwork
 
 # How much the chance of a hit and the risk of harm count in the loss, beside the decision.
 _CHANCE_SHARE = 0.02
-# A harm costs this many times what `Lesson.truth` says. This one number sets the trade between the
-# hits that are found and the light that is lost.
-_HARM_PRICE = 3.0
+# What `Lesson.truth` calls a cost is multiplied by the first of these for a harm, and by the second
+# for a slighter loss. They set the trade between the hits that are found and the light that is lost.
+_HARM_PRICE, _SLIGHT_PRICE = 4.5, 0.3
 
 
 def stacked(lessons: Sequence[Lesson]) -> Lesson:
@@ -48,7 +48,7 @@ def verdict_loss(network: TorchNetwork, batch: Lesson) -> torch.Tensor:
     *inputs, truth = vars(batch).values()
     worth, hit, harm = torch.unbind(weigh(network, *inputs), -1)
     gain, cost, is_hit, harms, weight = torch.from_numpy(truth).unbind(-1)
-    cost = cost * (1 + (_HARM_PRICE - 1) * harms)
+    cost = cost * torch.where(harms > 0, _HARM_PRICE, _SLIGHT_PRICE)
     decision = gain * functional.softplus(-worth) + cost * functional.softplus(worth)
     chances = sum(
         functional.binary_cross_entropy_with_logits(odds, label, reduction="none")

@@ -32,6 +32,8 @@ _PEAK_WIDTH, _WIDTH = 96, 128
 _WAYS, _PLACE, _REPORT = 6, 8, 11
 # The weight of a look-alike that is always present, and that says nothing.
 _NOBODY = 0.02
+# The verdict is the mean of this many networks. Each has whims of its own, which partly cancel.
+JUDGES = 2
 # Events are judged this many at a time, which keeps the work in the cache.
 _CHUNK = 256
 
@@ -92,8 +94,14 @@ def weigh(
 
 @cache
 def trained() -> Network:
-    """Return the network with the weights that ship with the package."""
+    """Return the weights that ship with the package. The first axis of each is the judge."""
     return load(f"{__package__}.learned", "verdict.npz")
+
+
+def judges() -> list[Network]:
+    """Return the networks whose mean is the verdict."""
+    weights = trained().weights
+    return [Network({name: weights[name][n] for name in weights}) for n in range(JUDGES)]
 
 
 @dataclass(frozen=True)
@@ -122,7 +130,8 @@ def judge_events(model: FrameModel, events: Events) -> Verdicts:
         others = (labels[some, None] != company.labels).astype(np.float32)
         seen = describe_events(residual, events, outlines, numbers, some)
         inputs = *seen, company.peaks, others, company.facts
-        return weigh(trained(), *(part[None] for part in inputs))[0]
+        odds = [weigh(one, *(part[None] for part in inputs))[0] for one in judges()]
+        return np.mean(odds, 0)
 
     worth, hit, harm = np.vstack(in_pieces(judge, len(events), _CHUNK, model.options.workers)).T
     return Verdicts(worth, special.expit(hit), special.expit(harm))

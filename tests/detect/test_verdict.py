@@ -22,7 +22,7 @@ def events_of(frame):
 
 
 def test_the_company_is_weighed_as_a_loop_over_the_peaks_would_weigh_it():
-    rng, network = np.random.default_rng(0), verdict.trained()
+    rng, network = np.random.default_rng(0), verdict.judges()[1]
     shapes = company.PEAK_INPUTS, company.EVENT_INPUTS, company.FRAME_INPUTS
     peak, numbers, facts = (rng.normal(0, 0.3, size).astype("f4") for size in shapes)
     others = peak + rng.normal(0, 0.2, (9, len(peak))).astype("f4")

@@ -61,7 +61,7 @@ def lessons():
 
 
 def test_the_verdict_on_a_padded_batch_in_torch_is_that_on_each_frame_in_numpy(lessons):
-    network = verdict.trained()
+    network = verdict.judges()[0]
     *inputs, _ = vars(verdicts.stacked(lessons)).values()
     together = verdict.weigh(TorchNetwork(network.weights, torch.float32), *inputs).detach().numpy()
     assert np.ptp(together) > 10
@@ -81,7 +81,7 @@ def test_one_command_makes_both_sets_of_weights_and_the_verdict_learns(lessons, 
         untrained = initial_weights(np.random.default_rng(0), verdict.layer_shapes())
         before, after = (
             verdicts.verdict_loss(TorchNetwork(weights), verdicts.stacked(lessons)).item()
-            for weights in (untrained, dict(learnt))
+            for weights in (untrained, {name: learnt[name][0] for name in learnt})
         )
     assert after < 0.9 * before
 
