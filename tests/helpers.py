@@ -13,7 +13,7 @@ SIGMA = np.sqrt(SKY + 25)
 FRAMES = Path(os.environ.get("CRRHOADS_FRAMES", Path(__file__).parents[2] / "shared" / "frames"))
 needs_frames = pytest.mark.skipif(not FRAMES.is_dir(), reason="the real frames are not here")
 allow_sharp = pytest.mark.filterwarnings("ignore:The .* undersampled")
-# Where many hits are aimed at sources, the verdict expects to have taken some of their light.
+# Hits that are aimed at sources look to the audit like flags that favour them.
 aimed_hits = pytest.mark.filterwarnings("ignore::crrhoads.LightLossWarning")
 
 

@@ -15,7 +15,7 @@ from .examples import CLEAR, EXCESS, HIT, LIGHT, NOMINATED, PACKING, SIGMA, VARI
 # How much each round's loss counts. The last has the last word on all that is hard.
 _SHARES = (0.4, 0.3, 0.4, 1.0)
 # To flag light that no hit touches costs this many times as much as to miss a hit.
-_HARM = 2.0
+_HARM = 3.0
 # Events grow as they do at the default threshold, for as many iterations as a cutout needs.
 _RIM, _ITERATIONS = 2.25, 4
 # The loss is divided by about the number of sites that each frame gives a batch.

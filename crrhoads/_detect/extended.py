@@ -1,4 +1,4 @@
-"""The default method: the filter nominates, the network judges pixels, and then whole events."""
+"""The paper's filter nominates, the network judges, and thresholds turn its odds into events."""
 
 from dataclasses import replace
 
@@ -7,15 +7,14 @@ import numpy as np
 from .._arrays import Array, among, in_parallel, quantile, ring
 from .._measure.mesh import Window
 from .._measure.pixels import Pixels, tiles, within
-from .events import Events
+from .events import decide, frame_odds
 from .learned.candidates import sharp_pixels
 from .learned.features import REACH
 from .learned.rounds import HALO, PixelOdds, conclude, open_tile
 from .lookalikes import with_better_fills
 from .model import FrameModel
 from .options import LONE_RIM
-from .results import DoubtfulEvents, HitPixels, PlaneResult
-from .verdict import Verdicts, judge_events
+from .results import HitPixels, PlaneResult
 
 MOST_ITERATIONS = 10
 # The filter is noisier than the network's fill, so it nominates this many sigma sooner.
@@ -29,19 +28,17 @@ _MOST_GAIN = 10
 _NO_STARS_FWHM = 100
 # Chosen pixels are filled in squares of this side, so that a few of them cost little.
 _SQUARE = 128
-# An event that stays is listed as doubtful from this chance of being a hit.
-DOUBTFUL = 0.05
 
 
 def find(model: FrameModel, k: float) -> PlaneResult:
     """Return the hits at the threshold ``k``."""
-    judged, iterations = judge_pixels(model, k)
-    events = Events.among(judged, k, model.exposure.residual.shape[1])
-    return remove_events(model, k, events, judge_events(model, events), iterations)
+    judged, iterations = judge(model, k)
+    judged = searched(model, judged)
+    return choose_hits(model, k, judged, iterations, frame_odds(judged, model))
 
 
-def judge_pixels(model: FrameModel, k: float) -> tuple[PixelOdds, int]:
-    """Return the pixels that might be flagged, row by row, and the iterations made."""
+def judge(model: FrameModel, k: float) -> tuple[PixelOdds, int]:
+    """Return the pixels that might be flagged, and the iterations made."""
     options, sources, residual = model.options, model.sources, model.exposure.residual
     width = max(_WIDER * options.kernel_scale * sources.psf.recorded, _WIDEST_HIT)
     width = _NO_STARS_FWHM if sources.kind == "dark" else width
@@ -56,7 +53,7 @@ def judge_pixels(model: FrameModel, k: float) -> tuple[PixelOdds, int]:
     parts, iterations = zip(
         *in_parallel(in_tile, tiles(residual.shape), options.workers), strict=True
     )
-    return drop_saturated(model, PixelOdds.join(parts)), max(iterations)
+    return PixelOdds.join(parts), max(iterations)
 
 
 def _judge_tile(
@@ -86,34 +83,32 @@ def _judge_tile(
     return judged[judged.significance > options.rim * k], iterations
 
 
-def drop_saturated(model: FrameModel, judged: PixelOdds) -> PixelOdds:
+def searched(model: FrameModel, judged: PixelOdds) -> PixelOdds:
     """Return the pixels row by row, without those of saturated stars."""
     index = judged.y * model.exposure.residual.shape[1] + judged.x
     order = np.argsort(index)
     return judged[order[~among(index[order], model.exposure.saturated)]]
 
 
-def remove_events(
+def choose_hits(
     model: FrameModel,
     k: float,
-    events: Events,
-    verdicts: Verdicts,
+    judged: PixelOdds,
     iterations: int,
+    prior: float,
     predicted: Pixels | None = None,
 ) -> PlaneResult:
     """
-    Fill the events that are worth removing, and list those that are left in doubt.
+    Return the result for the `searched` pixels, given the `frame_odds` as a ``prior``.
 
     Joint cleaning gives the ``predicted`` light, which is NaN where no other exposure covers it.
     """
-    removed, peaks = verdicts.worth > 0, events.peaks
-    flagged = events.flagged(removed, k, trim=model.options.sigfrac is None)
-    hits = HitPixels(flagged.y, flagged.x, flagged.light, flagged.error, flagged.significance)
+    compared = np.zeros(len(judged), bool)
+    if predicted:
+        compared = np.isfinite(predicted.value[judged.y, judged.x])
+    hits, doubtful = decide(judged, k, model, prior, compared)
     hits = with_better_fills(model.exposure.residual, hits, model.options.workers, predicted)
-    doubtful = DoubtfulEvents(peaks.y, peaks.x, events.charge, verdicts.chance)
-    risks = DoubtfulEvents(peaks.y, peaks.x, events.charge, verdicts.risk)[removed]
-    left = doubtful[~removed & (verdicts.chance > DOUBTFUL)]
-    return PlaneResult(model, hits, left, iterations, risks, events.judged)
+    return PlaneResult(model, hits, doubtful, iterations, judged=judged)
 
 
 def false_alarm_rate(model: FrameModel, k: float) -> float:

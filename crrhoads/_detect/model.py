@@ -51,9 +51,8 @@ class SourceModel:
     measured: Psf | None
     # The fits to the stars that show it.
     stars: StarFits | None
-    # The network's summary of the frame, and the facts and hints that went into it.
+    # The network's summary of the frame.
     summary: Array
-    facts: Array
     # The rows and the columns of its peaks, the highest first.
     peaks: Array
 
@@ -67,7 +66,7 @@ class SourceModel:
 def model_sources(exposure: Exposure, camera: Camera, options: Options) -> SourceModel:
     """Return the model that the options ask for, or that the frame shows."""
     sample = sample_peaks(exposure.residual, exposure.workers)
-    hints = Hints(options.kind, exposure.gain_known, camera.mosaic, patterned=camera.patterned)
+    hints = Hints(options.kind, exposure.gain_known, camera.mosaic)
     summary = sample.summary(hints)
     shown, frame = summary, exposure.residual.frame
     if frame.background is not None and not camera.patterned:
@@ -97,10 +96,8 @@ def model_sources(exposure: Exposure, camera: Camera, options: Options) -> Sourc
     psf = psf.with_wings(options.psfbeta) if options.psfbeta else psf
     # The network is told what the user or the header has said. It can see the rest for itself.
     if kind != "dark" and (psf.source in ("given", "camera") or (measured and psf.area)):
-        hints = replace(hints, fwhm=psf.recorded, area=psf.area)
-        summary = sample.summary(hints)
-    facts = sample.with_hints(hints)
-    return SourceModel(kind, psf, measured, stars, summary, facts, sample.places)
+        summary = sample.summary(replace(hints, fwhm=psf.recorded, area=psf.area))
+    return SourceModel(kind, psf, measured, stars, summary, sample.places)
 
 
 def _measure_psf(

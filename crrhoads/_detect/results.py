@@ -1,7 +1,7 @@
 """What was found, in one plane of pixels and in a whole frame."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class HitPixels(Batch):
 
 @dataclass(frozen=True)
 class DoubtfulEvents(Batch):
-    """Events that may be misjudged: the brightest pixel, the light, and the chance of that."""
+    """Events that were left in: the brightest pixel, the light, and the chance of a hit."""
 
     y: Array
     x: Array
@@ -55,6 +55,12 @@ class Caution:
     # If real light may have been removed, the (row, column) of the likeliest places.
     losses: tuple[tuple[int, int], ...] = ()
 
+    def moved(self, step: int, top: int, left: int) -> "Caution":
+        """Return it for a frame in which this plane's pixels are ``step`` apart."""
+        return replace(
+            self, losses=tuple((y * step + top, x * step + left) for y, x in self.losses)
+        )
+
     def __str__(self) -> str:
         places = ", ".join(f"({x}, {y})" for y, x in self.losses)
         return f"{self.text} Look at (x, y) = {places}, counted from 0." if places else self.text
@@ -68,8 +74,7 @@ class PlaneResult:
     hits: HitPixels
     doubtful: DoubtfulEvents
     iterations: int
-    # The events that were removed, each with the chance that real light went with it.
-    risks: DoubtfulEvents = field(default_factory=DoubtfulEvents.none)
+    cautions: tuple[Caution, ...] = ()
     # The network's odds, from which the hits were chosen.
     judged: PixelOdds = field(default_factory=PixelOdds.none)
 
@@ -92,15 +97,13 @@ class FrameResult:
     significance: Array
     # The events that were left in, since they may as well be faint stars.
     doubtful: DoubtfulEvents
-    # Those that were removed, each with the chance that real light went with it.
-    risks: DoubtfulEvents
     frame: Frame
     # One for each of the `planes`.
     models: tuple[FrameModel, ...]
     sigclip: float
     iterations: int
     expected_false_alarms: float
-    # What joint cleaning has to warn of.
+    # What the search itself has to warn of.
     cautions: tuple[Caution, ...] = ()
     # From joint cleaning: how many other exposures helped, and which flagged pixels are hot.
     references: int = 0

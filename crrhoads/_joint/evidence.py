@@ -7,11 +7,11 @@ import numpy as np
 from scipy import ndimage
 
 from .._arrays import Array, Batch, among, in_parallel, touching
-from .._detect.events import Events
-from .._detect.extended import drop_saturated, remove_events
+from .._detect.audit import audited
+from .._detect.events import frame_odds
+from .._detect.extended import choose_hits, searched
 from .._detect.learned.rounds import LAPLACE_TO_SIGMA, PixelOdds, corrected_noise
 from .._detect.results import DoubtfulEvents, HitPixels, PlaneResult
-from .._detect.verdict import judge_events
 from .._measure.mesh import Window
 from .._measure.pixels import Pixels, tiles, within
 from .cleaned import CleanedWindow, read_cleaned
@@ -55,10 +55,9 @@ def search_together(single: PlaneResult, k: float, references: Sequence[Referenc
     judged, hits, doubts = zip(
         *in_parallel(in_tile, tiles(shape), model.options.workers), strict=True
     )
-    events = Events.among(drop_saturated(model, PixelOdds.join(judged)), k, shape[1])
-    result = remove_events(
-        model, k, events, judge_events(model, events), single.iterations, predicted
-    )
+    pixels, prior = searched(model, PixelOdds.join(judged)), frame_odds(single.judged, single.model)
+    result = choose_hits(model, k, pixels, single.iterations, prior, predicted)
+    result = audited(result, residual.frame.data - residual.scale * np.nan_to_num(predicted.value))
     extra, flagged = HitPixels.join(hits), result.hits.y * shape[1] + result.hits.x
     index = extra.y * shape[1] + extra.x
     extra = extra[~among(index, model.exposure.saturated) & ~among(index, flagged)]

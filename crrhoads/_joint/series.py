@@ -105,7 +105,7 @@ class Series:
     def _alone(self, number: int) -> _SingleResult:
         exposure = self.exposures[number]
         k = threshold(models := prepare_planes(exposure.frame, exposure.camera, self.options))
-        found = [search_plane(model, k) for model in models]
+        found = [search_plane(model, k, audit=True) for model in models]
         return _SingleResult(found, gather(exposure.frame, found, k))
 
     def _neighbours(self, number: int) -> tuple[list[int], bool]:

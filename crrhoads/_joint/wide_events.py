@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._arrays import Array, greatest_of_each
-from .._detect.extended import DOUBTFUL
+from .._detect.events import DOUBTFUL
 from .._detect.learned.rounds import DISMISSED, PixelOdds
 from .._detect.model import FrameModel
 from .._detect.results import DoubtfulEvents, HitPixels

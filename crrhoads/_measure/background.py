@@ -132,8 +132,9 @@ def measure_sky(frame: Frame, box_size: tuple[int, int] | None, *, as_published:
     noise = noise or noises.token_noise(frame, least)
     if noise is None:
         return Sky(sky, Mesh(np.ones((1, 1)), shape), blank=True)
-    scale = np.where(quiet, noise.grid(y, x), np.nan)
+    scale = np.where(np.isfinite(level), noise.grid(y, x), np.nan)
     excess = 1.0 if as_published else noises.correlation(frame, y, x, sky.grid(y, x), scale)
+    scale = np.where(quiet, noise.grid(y, x), np.nan)
     if frame.variance is None:
         noise = Mesh(noise.values * excess, shape)
     return Sky(sky, noise, *noises.measure_skew(blocks, scale), padding, excess > 1)

@@ -15,8 +15,9 @@ _CLIP, _KEPT = 3.5, 0.99389
 SIGNIFICANT = 4.0
 # With a quarter of the pixels hit, 32% of 2x2 blocks are not. This share of them is taken as unhit.
 _DARKEST = 0.2
-# So few blocks give a box's noise only to about 15%. They overrule the rest beyond this factor.
-_LEEWAY = 1.25
+# They overrule the rest if those seem this many times as noisy. Below that, the excess is mostly of
+# faint warm pixels, which the network expects to find counted in the noise.
+_SPOILT = 6.0
 
 
 def blocks(frame: Frame, y: Array, x: Array, lag: int) -> Array:
@@ -38,7 +39,8 @@ def rough_noise(levels: Array, sizes: Array) -> Array:
     a block's mean is independent of its difference, so those blocks are as noisy as any.
     """
     darkest = np.where(levels <= quantile(levels, _DARKEST)[..., None], sizes, np.nan)
-    return np.fmin(quantile(sizes, 0.5), _LEEWAY * quantile(darkest, 0.5)) / MEDIAN_DEVIATION
+    of_all, of_darkest = quantile(sizes, 0.5), quantile(darkest, 0.5)
+    return np.where(of_all > _SPOILT * of_darkest, of_darkest, of_all) / MEDIAN_DEVIATION
 
 
 def padding_value(corners: Array) -> float | None:
@@ -191,9 +193,10 @@ def correlation(frame: Frame, y: Array, x: Array, sky: Array, noise: Array) -> f
         level = ((corners.mean(0) - sky) / noise).ravel()
         # At every lag the darker blocks are taken, for the reason that `rough_noise` gives.
         sizes = abs(mixed_difference(corners) / noise).ravel()[level <= quantile(level, 1 / 3)]
-        if not len(sizes) or not (cut := quantile(sizes, _WINSORISED)) > _ROUNDING:
+        # With coarse counts, many differences are zero.
+        if not len(differing := sizes[sizes > _ROUNDING]):
             return 1.0
-        spreads.append(np.minimum(sizes, cut).mean())
+        spreads.append(np.minimum(sizes, quantile(differing, _WINSORISED)).mean())
     first, second, third = np.diff(np.log(spreads))
     error = 1.1 / np.sqrt(len(sizes))
     rises = first > _LEAST_RISE + SIGNIFICANT * error

@@ -150,7 +150,6 @@ def test_noise_finer_than_the_counts_is_not_flagged(method, noise, scale):
     assert mask.sum() <= 3
 
 
-@known_fault("half of 64 hits of one height are left in, and the frame is called resampled")
 @pytest.mark.filterwarnings("ignore:Neighbouring pixels share")
 def test_hits_are_found_where_only_stars_rise_over_the_commonest_count():
     light, hits = star_grid(2.4, np.geomspace(150, 15_000, 64), 0.3)[0], np.s_[::24, ::24]

@@ -10,6 +10,7 @@ from joint.stacks import Exposure, Shot, alone, paste, stack, together, total
 from scipy import ndimage
 
 import crrhoads
+from crrhoads._detect.events import decide
 from crrhoads._detect.learned.rounds import PixelOdds
 from crrhoads._detect.model import prepare
 from crrhoads._detect.options import Options

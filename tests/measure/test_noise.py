@@ -80,6 +80,33 @@ def test_light_that_repeats_is_no_pattern(name):
     assert without_pattern(frame) is frame
 
 
+@pytest.mark.filterwarnings("ignore::crrhoads.CosmicRayWarning")
+@pytest.mark.parametrize("name", ["red nebula", "quad Bayer", "X-Trans", "lattice of spots"])
+def test_patterned_light_is_kept(name):
+    for seed in range(3):
+        stars = crrhoads.simulate(SHAPE, fwhm=5, sky=1000, hits=0, seed=seed).truth
+        dy, dx = np.random.default_rng(seed).normal(0, 0.35, (2, 60, 60))[:, Y // 7, X // 7]
+        glow = 5000 * 0.5 ** (((Y - 140) ** 2 + (X - 150) ** 2) / 55**2)
+        red, blue = (
+            np.array([[1, 1, a], [1, 1, b], [b, a, 1]]) for a, b in [(0.5, 0.3), (0.3, 0.5)]
+        )
+        light = {
+            "red nebula": stars + glow * tiled([[0.08, 1], [0.02, 0.08]]),
+            "quad Bayer": stars * tiled(np.kron([[0.5, 1], [1, 0.4]], np.ones((2, 2)))),
+            "X-Trans": stars * tiled(np.block([[red, blue], [blue, red]])),
+            "lattice of spots": 4000 * 0.4 ** ((Y % 7 - 3 - dy) ** 2 + (X % 7 - 3 - dx) ** 2),
+        }[name]
+        frame = observe(light, seed=seed)
+        lost = frame - crrhoads.cosmicray_rhoads(frame)[0]
+        assert np.sum(lost > 7 * np.sqrt(light + SIGMA**2)) == 0
+
+
+def test_large_integers_give_the_mask_that_small_ones_do():
+    frame = crrhoads.simulate(SHAPE, hits=1500).ccd.data.round().astype("i4")
+    small, large = (crrhoads.cosmicray_rhoads(frame + offset)[1] for offset in (0, 2 * 10**9))
+    assert np.sum(small != large) <= 2
+
+
 def test_crowding_is_not_called_resampling():
     for seed, fwhm in enumerate([1.2, 1.6, 2.2, 3]):
         made = crrhoads.simulate(SHAPE, fwhm=fwhm, stars=60_000, hits=0, seed=seed)

@@ -25,7 +25,7 @@ MESSAGE, _FILTERS = 8, 12
 # A later round is also given the 5x5 pixels as they were read, and the last log odds and error.
 RECALLED = NEAR + 2
 # A frame is summarised from this many peaks, taken from this many lists, and this many facts.
-PEAKS, PEAK_LISTS, _FACTS = 48, 3, 16
+PEAKS, PEAK_LISTS, _FACTS = 48, 3, 15
 _PEAK_WIDTH, _POOLS, _SUMMARY = 96, 6, 96
 _OUTPUTS = 4 + MESSAGE + TAPS + 1
 # The summary of a frame also predicts its kind and its FWHM.

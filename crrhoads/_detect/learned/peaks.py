@@ -63,8 +63,6 @@ class Hints:
     # A star's minor-axis FWHM as the pixels record it, and its flux over its peak.
     fwhm: float | None = None
     area: float | None = None
-    # Whether a periodic pattern was subtracted from the sky. It stays on the sources.
-    patterned: bool = False
 
     def as_numbers(self) -> list[float]:
         """Return the hints as inputs. One that is not given is zero, as is its flag."""
@@ -72,7 +70,7 @@ class Hints:
         wings = np.log(self.area / self.fwhm**2) if self.area and self.fwhm else 0
         kinds = [self.kind == kind for kind in KINDS]
         psf = bool(self.fwhm), 2 * width, bool(wings), wings
-        return [*kinds, self.gain_known, self.one_colour, *psf, self.patterned]
+        return [*kinds, self.gain_known, self.one_colour, *psf]
 
 
 class SeenPeaks(NamedTuple):
@@ -95,14 +93,10 @@ class PeakSample:
     # The rows and the columns of all the peaks that were found, the highest first.
     places: Array
 
-    def with_hints(self, hints: Hints) -> Array:
-        """Return the facts, and then the hints as numbers."""
-        return np.array([*self.facts, *hints.as_numbers()], np.float32)
-
     def summary(self, hints: Hints) -> Array:
         """Return the network's summary of the frame."""
-        facts = self.with_hints(hints)
-        return trained().summarise(self.features[None], self.present[None], facts[None])
+        facts = np.array([[*self.facts, *hints.as_numbers()]], np.float32)
+        return trained().summarise(self.features[None], self.present[None], facts)
 
 
 def sample_peaks(residual: Residual, workers: int = 1) -> PeakSample:
