@@ -34,7 +34,7 @@ _SURE_FILL = 0.2
 _COUNTED, _LIMITS, _FEW = 0.4, (-1, 2), 3
 # The true log odds of a hit are this many times an event's, plus this: a logistic fit to the events
 # that were left in simulated frames.
-_CALIBRATION = (0.62, 0.16)
+_CALIBRATION = (0.59, 0.09)
 # Events are listed as doubtful from this chance of being hits.
 DOUBTFUL = 0.05
 

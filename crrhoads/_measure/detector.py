@@ -16,8 +16,6 @@ _UNLIT, _EDGE_WIDTH = 10.0, 6
 _SHEER = 0.95
 # The noise is read from this quantile, which holds though a row is crossed by many hits.
 _SHARE = 0.4
-# The scatter under the median is read from this quantile.
-_LOW_TAIL = 0.1
 
 
 def noisy_strips(residual: Residual) -> tuple[Array, Array] | None:
@@ -47,12 +45,6 @@ def _factors(residual: Residual, axis: int) -> Array:
     # On sources the differences hold their shapes too.
     rough[light**2 > 100 * variance] = 0
     ratio = np.nan_to_num(quantile(rough, _SHARE) / special.ndtri(0.5 + _SHARE / 2))
-    # Hits make a strip rough too, and so does fine structure in a part of it. Only noise scatters
-    # it as far downwards, in both of its halves.
-    heights = (np.dstack([before, centre, after]) - level[..., None]) / residual.scale
-    halves = (heights / np.sqrt(variance)[..., None]).reshape(count, 2, -1)
-    downwards = (quantile(halves, 0.5) - quantile(halves, _LOW_TAIL)) / -special.ndtri(_LOW_TAIL)
-    ratio = np.fmin(ratio, (1 + 2 * _ERROR) * np.fmin(*downwards.T))
     # What makes most strips rough is the light that they all cross, such as a spectrum's fibres.
     ratio /= max(np.median(ratio), 1)
     factors = np.where(ratio > 1 + 1.5 * SIGNIFICANT * _ERROR, ratio, 1)

@@ -18,6 +18,8 @@ _DARKEST = 0.2
 # They overrule the rest if those seem this many times as noisy. Below that, the excess is mostly of
 # faint warm pixels, which the network expects to find counted in the noise.
 _SPOILT = 6.0
+# On blank sky their levels span about one median difference. Up to this many are allowed.
+_ONE_LEVEL = 2.0
 
 
 def blocks(frame: Frame, y: Array, x: Array, lag: int) -> Array:
@@ -40,7 +42,9 @@ def rough_noise(levels: Array, sizes: Array) -> Array:
     """
     darkest = np.where(levels <= quantile(levels, _DARKEST)[..., None], sizes, np.nan)
     of_all, of_darkest = quantile(sizes, 0.5), quantile(darkest, 0.5)
-    return np.where(of_all > _SPOILT * of_darkest, of_darkest, of_all) / MEDIAN_DEVIATION
+    # Between bright lines the darkest blocks are quieter too, but they do not lie at one level.
+    level = quantile(levels, _DARKEST) - quantile(levels, _DARKEST / 4) < _ONE_LEVEL * of_darkest
+    return np.where(level & (of_all > _SPOILT * of_darkest), of_darkest, of_all) / MEDIAN_DEVIATION
 
 
 def padding_value(corners: Array) -> float | None:
@@ -170,8 +174,9 @@ def token_noise(frame: Frame, least: float) -> Mesh | None:
 _LAGS, _LAG_SAMPLES = (1, 2, 4, 7), 140
 # Resampled noise grows by at least this much, in its logarithm, from the first lag to the second.
 _LEAST_RISE = 0.1
-# From the second to the third it grows by under this share of that. Confusion grows by more.
-_SECOND_RISE = 0.35
+# From the second to the third it grows by under this share of that. A Gaussian blur of one
+# pixel gives 0.42, and confusion mostly gives more.
+_SECOND_RISE = 0.5
 # Beyond that it is level to this much, in its logarithm. Patterns and real light are not.
 _LEVEL = 0.2
 # The largest differences are cut to this quantile, since the edge of a star may be among them.
@@ -200,7 +205,7 @@ def correlation(frame: Frame, y: Array, x: Array, sky: Array, noise: Array) -> f
     first, second, third = np.diff(np.log(spreads))
     error = 1.1 / np.sqrt(len(sizes))
     rises = first > _LEAST_RISE + SIGNIFICANT * error
-    levels_off = -_LEVEL < second < _SECOND_RISE * first + error and abs(third) < _LEVEL
+    levels_off = -_LEVEL < second < _SECOND_RISE * first + error and abs(third) < _LEVEL + error
     return float(spreads[2] / spreads[0]) if rises and levels_off else 1.0
 
 

@@ -23,12 +23,12 @@ def test_the_pixels_beside_a_bleed_trail_are_spared_even_where_they_are_hit():
 
 def test_the_chances_of_doubtful_events_add_up_to_the_hits_among_them():
     expected = struck = 0
-    for seed in range(60):
+    for seed in range(200):
         made = simulate(10**12 + seed, (*HELD_BACK, "masked"))
         doubtful = crrhoads.detect(made.data).doubtful
         expected += doubtful["chance"].sum()
         struck += np.sum((made.data - made.unhit > 2 * made.sigma)[doubtful["y"], doubtful["x"]])
-    # About 260 hits are counted to 6%, and the calibration was fitted on other seeds.
+    # A few frames hold most of the 1,300 hits, so many are needed. The fit was on other seeds.
     assert expected == pytest.approx(struck, rel=0.15)
 
 

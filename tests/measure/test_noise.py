@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import SIGMA, SKY, blank, observe, star_grid
+from helpers import SIGMA, blank, observe, star_grid
 from scipy import ndimage
 
 import crrhoads
@@ -45,8 +45,6 @@ def test_the_noise_is_that_of_the_sky(name):
     # The 4,000 or so blocks that are left give it to 1.5%.
     assert residual.scale == pytest.approx(SIGMA, rel=0.04)
     assert not residual.sky.correlated
-    # The few rows that ripples cover for half their length are given a third more noise.
-    assert residual.strips is None or np.concatenate(residual.strips).max() < 2
     assert np.nanmedian(abs(residual.normalised()[0][-100:, -100:])) < 1
 
 
@@ -125,10 +123,3 @@ def test_the_gain_is_measured_among_hits(share):
     frame = observe(light) + spikes(share)[:, : light.shape[1]] / 10
     # The estimate is meant to err low.
     assert 0.7 < measured(frame / 2.5)[1] / 2.5 < 1.05
-
-
-def test_a_noisy_column_is_told_from_one_that_is_often_hit():
-    frame = blank(SHAPE)
-    frame[:, 100] = SKY + 5 * (frame[:, 100] - SKY)
-    frame[:, 200] += spikes(0.3)[:, 200]
-    assert np.flatnonzero(measured(frame)[0].strips[1] > 4).tolist() == [100]
