@@ -105,7 +105,7 @@ def test_the_whole_directory(tmp_path):
     assert len(list(tmp_path.glob("*.fits"))) == 8
 
 
-# The most hits that are left with a header and without one; 0 and 0, 0 and 65, 2 and 2 are reached.
+# The most hits that are left with a header and without one; 0 and 0, 0 and 66, 2 and 2 are reached.
 @pytest.mark.parametrize(
     ("name", "most"), [("isis_red", (1, 1)), ("nirspec_unlit", (2, 72)), ("uvis_a", (4, 4))]
 )
