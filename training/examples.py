@@ -12,9 +12,10 @@ from crrhoads._detect.learned.features import REACH
 from crrhoads._detect.learned.peaks import SHARP, Hints, sample_peaks
 from crrhoads._measure.exposure import measure_residual
 from crrhoads._measure.frame import Camera, Frame
+from crrhoads._measure.patterns import without_pattern
 
 from .simulator.chance import Dice
-from .simulator.exposure import Simulated, simulate
+from .simulator.exposure import Simulated, confusable, simulate
 
 # Images are kept in float16, over this factor so that the brightest pixels fit.
 PACKING = 64
@@ -62,7 +63,7 @@ def _hints(dice: Dice, made: Simulated, gain_known: bool) -> Hints:
     return replace(hints, fwhm=fwhm, area=made.area if dice.chance(0.4) else None)
 
 
-def _frame(dice: Dice, made: Simulated, holes: Array) -> Frame:
+def as_given(dice: Dice, made: Simulated) -> Frame:
     """Return the frame, perhaps with the user's model of its background or of its variance."""
     background = variance = None
     if dice.chance(0.1 if made.kind == "spectrum" else 0.02):
@@ -70,7 +71,7 @@ def _frame(dice: Dice, made: Simulated, holes: Array) -> Frame:
         background = ndimage.uniform_filter(made.light, size) * (1 + dice.normal(0.02))
     if dice.chance(0.07):
         variance = made.sigma**2 + (made.data - made.unhit).clip(0) * dice.chance(0.7)
-    return Frame(made.data, holes, background, variance)
+    return Frame(made.data, made.mask, background, variance)
 
 
 def _reachable(nominated: Array, struck: Array, value: Array) -> Array:
@@ -86,10 +87,13 @@ def _reachable(nominated: Array, struck: Array, value: Array) -> Array:
 
 def make_example(seed: int, without: Collection[str] = ()) -> Example | None:
     """Return the example of one seed, or None if the frame has nothing to judge."""
-    made, dice = simulate(seed, without), Dice([seed, *b"example"])
+    made = simulate(seed, without, confusable(seed))
+    dice = Dice([seed, *b"example"])
     holes = np.zeros(made.data.shape, bool) if made.mask is None else made.mask
-    frame, camera = _frame(dice, made, holes), Camera(gain=1.0 if dice.chance(0.45) else None)
-    residual, _, gain_known = measure_residual(frame, camera, None, as_published=False)
+    frame, camera = as_given(dice, made), Camera(gain=1.0 if dice.chance(0.45) else None)
+    # A Bayer mosaic that was not split stands for one that goes unnoticed.
+    flat = frame if "Bayer" in made.ingredients else without_pattern(frame)
+    residual, _, gain_known = measure_residual(flat, camera, None, as_published=False)
     if residual.sky.blank:
         return None
     height, width = residual.shape
@@ -125,6 +129,7 @@ def make_example(seed: int, without: Collection[str] = ()) -> Example | None:
     hit = np.maximum(((charge[at] - 1) / 2).clip(0, 1), outlier) * (excess > 0)
     clear = ~ndimage.maximum_filter(charge > 1, 3)[at] & ~outlier
     truth = np.array([hit, light / PACKING, sigma, excess, variance, clear, start[at]]).T
+    hints = replace(_hints(dice, made, gain_known), patterned=flat is not frame)
     shown = not {"blank_sky", "flat_field"} & set(made.ingredients)
     return Example(
         image=(pixels.value / PACKING).clip(-6e4, 6e4).astype(np.float16),
@@ -133,7 +138,7 @@ def make_example(seed: int, without: Collection[str] = ()) -> Example | None:
         truth=truth.clip(-6e4, 6e4).astype(np.float16),
         features=sample.features.astype(np.float16),
         present=sample.present,
-        facts=np.array([*sample.facts, *_hints(dice, made, gain_known).as_numbers()], np.float32),
+        facts=sample.with_hints(hints),
         guesses=np.array(
             [made.kind == "spectrum", np.log(made.fwhm / 3) if shown else np.nan], "f4"
         ),

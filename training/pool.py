@@ -1,45 +1,55 @@
-"""The frames that training draws from. A second process simulates them while the first trains."""
+"""The frames that training draws from. Other processes make them, and a folder may keep them."""
 
 import pickle
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from .examples import Example, make_example
+from crrhoads._arrays import Array
+from crrhoads._detect.learned.network import trained
 
+T = TypeVar("T")
 # Frames are simulated and stored in shards of this many.
 SHARD = 50
-# Each run's seed has a range of this many frame seeds to itself.
-_SEEDS_PER_RUN = 10**7
 
 
-def _shard(first: int, without: Collection[str], folder: Path | None) -> list[Example]:
-    """Return the examples from some seed on. Any ``folder`` is training's own scratch space."""
+def _shard(first: int, make: Callable[[int], T | None], folder: Path | None) -> list[T]:
+    """Return what is made from some seed on. Any ``folder`` is training's own scratch space."""
     path = folder and folder / f"frames-{first}.pickle"
     if path and path.exists():
         return pickle.loads(path.read_bytes())
     with np.errstate(all="ignore"):
-        made = [make_example(seed, without) for seed in range(first, first + SHARD)]
-    examples = [example for example in made if example]
+        made = [one for seed in range(first, first + SHARD) if (one := make(seed))]
     if path:
-        path.with_suffix(".part").write_bytes(pickle.dumps(examples))
+        path.with_suffix(".part").write_bytes(pickle.dumps(made))
         path.with_suffix(".part").replace(path)
-    return examples
+    return made
+
+
+def _start_worker(weights: Mapping[str, Array] | None) -> None:
+    threadpool_limits(1)
+    if weights:
+        trained().weights = {name: values.astype("f4") for name, values in weights.items()}
 
 
 @contextmanager
 def shards(
-    seed: int, frames: int, without: Collection[str], folder: Path | None
-) -> Iterator[Iterator[list[Example]]]:
-    """Give the shards of a run, in order."""
-    firsts = range(seed * _SEEDS_PER_RUN, seed * _SEEDS_PER_RUN + frames, SHARD)
-    worker = ProcessPoolExecutor(1, get_context("spawn"))
+    make: Callable[[int], T | None],
+    seeds: range,
+    folder: Path | None,
+    workers: int = 1,
+    weights: Mapping[str, Array] | None = None,
+) -> Iterator[Iterator[list[T]]]:
+    """Give what is made from some seeds, in order, with any ``weights`` in the pixel network."""
+    pool = ProcessPoolExecutor(workers, get_context("spawn"), _start_worker, (weights,))
     try:
-        yield worker.map(partial(_shard, without=without, folder=folder), firsts)
+        yield pool.map(partial(_shard, make=make, folder=folder), seeds[::SHARD])
     finally:
-        worker.shutdown(cancel_futures=True)
+        pool.shutdown(cancel_futures=True)

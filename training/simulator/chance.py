@@ -35,8 +35,10 @@ class Dice:
         return self.rng.random() < probability
 
     def has(self, name: str, probability: float) -> bool:
-        """Decide whether the exposure has an ingredient. One that is left out takes no draw."""
-        present = name not in self.without and (self.chance(probability) or name in self.only)
+        """Decide whether the exposure has an ingredient. One that cannot occur takes no draw."""
+        if name in self.without:
+            return False
+        present = (probability > 0 and self.chance(probability)) or name in self.only
         self.ingredients += [name] * present
         return present
 

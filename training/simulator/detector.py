@@ -16,7 +16,7 @@ from crrhoads._simulate.scenery import overflow
 from .chance import Dice
 
 
-def illuminate(dice: Dice, light: Array, sky: float, is_image: bool) -> Array:
+def illuminate(dice: Dice, light: Array, sky: float) -> Array:
     """Return the expected electrons: sources and sky, with what shades or modulates them."""
     height, width = light.shape
     y, x = np.ogrid[:height, :width]
@@ -34,9 +34,29 @@ def illuminate(dice: Dice, light: Array, sky: float, is_image: bool) -> Array:
             # The last lit column collects some of its neighbours' charge, and leaves a tail.
             light[:, edge] *= dice.uniform(0.5, 1.6)
             light[:, :edge] = light[:, [edge]] * dice.uniform(0, 0.6) ** (edge - x[:, :edge])
-    if is_image and dice.has("colour mosaic", 0.08):
-        light *= np.array([[dice.uniform(0.4, 1), 1], [1, dice.uniform(0.4, 1)]])[y % 2, x % 2]
     return light
+
+
+# The filter over each pixel of a repeating cell: 0 is red, 1 green and 2 blue.
+_BAYER = np.array([[0, 1], [1, 2]])
+_X_TRANS = np.array([[1, 1, 0], [1, 1, 2], [2, 0, 1]])
+_MOSAICS = {
+    "Bayer": _BAYER,
+    "quad Bayer": _BAYER.repeat(2, 0).repeat(2, 1),
+    "nona Bayer": _BAYER.repeat(3, 0).repeat(3, 1),
+    "X-Trans": np.block([[_X_TRANS, 2 - _X_TRANS], [2 - _X_TRANS, _X_TRANS]]),
+}
+
+
+def filter_colours(dice: Dice, light: Array, sky: float) -> Array:
+    """Return the light behind a mosaic of filters. The sky and each subject have their colours."""
+    name = dice.pick({"Bayer": 0.7, "quad Bayer": 0.1, "nona Bayer": 0.04, "X-Trans": 0.16})
+    cell, (y, x) = _MOSAICS[name], np.indices(light.shape) + dice.rng.integers(6, size=(2, 1, 1))
+    colour = cell[y % len(cell), x % len(cell)]
+    response = np.array([dice.uniform(0.3, 1), 1, dice.uniform(0.3, 1)])[colour]
+    redness = dice.normal(0.4) + dice.scale(0.05, 0.6) * dice.clouds(light.shape, 2.5, 40)
+    tint = np.exp(redness * (1 - colour) - abs(redness))
+    return response * (np.minimum(light, sky) + (light - sky).clip(0) * tint)
 
 
 def saturate(dice: Dice, planes: Array, full: float) -> Array:
@@ -47,7 +67,8 @@ def saturate(dice: Dice, planes: Array, full: float) -> Array:
         hits = planes[2] - planes[1]
         # Some sensors spill a little into the next columns, and their wells differ.
         spill = ndimage.uniform_filter1d((planes[1] - full).clip(0), 3, axis=1)
-        planes[:2] += np.minimum(spill, full) * dice.scale(0.01, 0.4) * dice.chance(0.3)
+        uneven = dice.rng.random(spill.shape) ** dice.rng.choice([0, 4])
+        planes[:2] += np.minimum(spill, full) * uneven * dice.scale(0.01, 0.4) * dice.chance(0.4)
         noise = planes[1] - planes[0]
         overflow(planes[0], full)
         planes[1] = np.where(planes[0] < 0.999 * full, planes[0] + noise, full)
@@ -100,8 +121,18 @@ def blemish(dice: Dice, planes: Array, sigma: Array, noise: float) -> None:
         sigma[part] *= gain
     if dice.has("banding", 0.08):
         planes += noise * dice.normal(dice.scale(0.2, 1.5), (height, 1))
-    if dice.has("odd and even columns", 0.03):
-        planes[..., ::2] += noise * dice.scale(0.3, 3)
+    if dice.has("interleaved columns", 0.05):
+        # Amplifiers take the columns in turn.
+        offsets = noise * dice.normal(dice.scale(0.3, 15), rng.choice([2, 2, 3, 4, 4, 8]))
+        planes += offsets.take(np.arange(width), mode="wrap")
+    if dice.has("pickup", 0.03):
+        across = dice.turned(*np.indices(sigma.shape))[0]
+        planes += noise * dice.scale(0.3, 3) * np.sin(across * dice.uniform(0.3, 3))
+    if dice.has("dark subtracted", 0.05):
+        # Too strong a dark frame turns the warm pixels into dips.
+        cold = rng.random(sigma.shape) < dice.scale(2e-3, 0.2)
+        depth = noise * dice.scale(0.7, 4) * rng.pareto(dice.uniform(1.2, 3), cold.sum())
+        planes[:, cold] -= np.minimum(depth, 1000 * noise)
     if dice.has("noisy strip", 0.04):
         start = rng.integers(width)
         part = np.s_[..., start : start + int(dice.scale(1, 60))]
@@ -128,7 +159,7 @@ def blemish(dice: Dice, planes: Array, sigma: Array, noise: float) -> None:
             planes[part] += noise * heat
             planes[1:][part] += dice.normal(np.sqrt(noise * heat), sigma[part].shape)
             sigma[part] = np.sqrt(sigma[part] ** 2 + noise * heat)
-    if dice.has("offset columns", 0.08):
+    if dice.has("offset columns", 0.05):
         # A hot pixel adds the same charge to each one that is clocked through it.
         for _ in range(rng.integers(1, 4)):
             start = rng.integers(-height, height * 2 // 3).clip(0)
@@ -157,7 +188,8 @@ def resample(dice: Dice, planes: Array, sigma: Array) -> tuple[Array, Array]:
 
 def bad_pixels(dice: Dice, light: Array) -> Array:
     """Return a mask of single pixels, columns, patches, and perhaps the cores of bright stars."""
-    mask, rng = dice.rng.random(light.shape) < dice.scale(1e-4, 0.02), dice.rng
+    share = dice.scale(0.03, 0.4) if dice.has("scattered gaps", 0.2) else dice.scale(1e-4, 0.02)
+    mask, rng = dice.rng.random(light.shape) < share, dice.rng
     for _ in range(rng.integers(0, 12)):
         y, x = rng.integers(light.shape)
         if dice.chance(0.5):

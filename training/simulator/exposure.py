@@ -9,16 +9,38 @@ from crrhoads._arrays import Array
 
 from . import detector, hits, optics, subjects
 from .chance import Dice
-from .spectra import SPECTRA
+from .spectra import SPECTRA, stacked_rows
 
 # Sides in pixels whose fine grids have quick Fourier transforms, and the rim that is cut off.
 _SIDES, _RIM = (72, 128, 160, 192, 240, 288, 360), 6
-# Only the comparison of exposures is trained on these. With them the single frames' network found
-# more hits, but took real spots and the cores of Airy patterns for hits too.
-HELD_BACK = (
-    *("fast_lens", "wingless", "airy", "vanes", "globular", "glow", "offset columns"),
-    *("an hour in orbit", "grazing tracks", "faint hits", "low bias", "faint spikes"),
+
+# Frames whose light looks most like hits, or whose hits look most like light, are rare. So training
+# makes more of them: these are their ingredients.
+_CONFUSABLE = (
+    ("EMCCD",),
+    ("EMCCD", "stars"),
+    ("shower",),
+    ("shower", "stars", "seeing"),
+    ("warm camera", "blank_sky"),
+    ("radiation damage",),
+    ("stars", "wingless"),
+    ("stars", "undersampled"),
+    ("cluster", "undersampled", "aberrated", "fast_lens"),
+    ("stars", "airy", "diffraction"),
+    ("satellites", "wingless", "undersampled"),
+    ("stars", "crossing trail", "wingless", "undersampled"),
+    ("grazing tracks", "short_slits", "fibres", "long_slit"),
+    ("painted hits", "short_slits", "fibres", "long_slit", "stars"),
+    ("faint spikes", "glow", "nebula", "flat_field"),
+    ("bright hits", "stars", "seeing"),
+    ("bright hits", "deep wells", "stars", "seeing"),
+    ("masked", "scattered gaps"),
+    ("smeared hits", "readout tails"),
+    ("confusion",),
+    ("stacked rows",),
 )
+# This share of the frames that training sees are of those kinds.
+_CONFUSABLE_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -44,18 +66,26 @@ def _image_of_the_sky(
     dice: Dice, shape: tuple[int, int], brightest: float
 ) -> tuple[Array, Array | None, str, float, float]:
     """Return the light in sigmas, any to be subtracted, the kind, and the PSF's measures."""
+    inside = np.s_[_RIM:-_RIM, _RIM:-_RIM]
+    if dice.has("stacked rows", 0.02):
+        fwhm = dice.scale(1.8, 5)
+        return stacked_rows(dice, shape, fwhm, brightest)[inside], None, "spectrum", fwhm, fwhm**2
     subject = dice.pick(subjects.IMAGES | SPECTRA)
     shares = optics.OPTICS
     if subject in SPECTRA:
         shares = {optics.spectrograph: 0.8, optics.aperture: 0.2, optics.wingless: 0.4}
     elif subject is subjects.spot_grid:
         shares = {optics.spectrograph: 0.5, optics.aperture: 0.5}
+    elif subject is subjects.confusion:
+        shares = {optics.wingless: 0.5, optics.undersampled: 0.3, optics.diffraction: 0.2}
     blur = dice.pick(shares)(dice)
     psf = optics.normalised(blur(1))
     fwhm, area = optics.measure(psf)
     fine = tuple(optics.FINE * side for side in shape)
     canvas = subjects.Canvas(np.zeros(fine, "f4"), area, brightest)
     subject(dice, canvas)
+    if subject in (subjects.stars, subjects.galaxies) and dice.has("crossing trail", 0.12):
+        subjects.crossing_trail(dice, canvas)
     light, template = optics.focus(canvas.light, psf), None
     if dice.has("field curvature", 0.25):
         # Each place has a blend of two PSFs.
@@ -80,8 +110,13 @@ def _image_of_the_sky(
     kind = "spectrum" if subject in SPECTRA else "image"
     if subject is subjects.blank_sky and dice.chance(0.6):
         kind = "dark"
-    inside = np.s_[_RIM:-_RIM, _RIM:-_RIM]
     return light[inside], None if template is None else template[inside], kind, fwhm, area
+
+
+def confusable(seed: int) -> tuple[str, ...]:
+    """Return the ingredients that training forces on a seed's frame. Most have none."""
+    dice = Dice([seed, *b"confusable"])
+    return _CONFUSABLE[seed % len(_CONFUSABLE)] if dice.chance(_CONFUSABLE_SHARE) else ()
 
 
 def simulate(seed: int, without: Collection[str] = (), only: Collection[str] = ()) -> Simulated:
@@ -95,7 +130,7 @@ def simulate(seed: int, without: Collection[str] = (), only: Collection[str] = (
         # A sum of many exposures, or an infrared sky.
         factor = dice.scale(10, 300)
         sky, readnoise, full = sky * factor, readnoise * factor**0.5, full * factor
-    multiplied = dice.has("EMCCD", 0.02)
+    multiplied = dice.has("EMCCD", 0.03)
     starved = multiplied or dice.has("few photons", 0.015)
     if starved:
         sky, readnoise, full = dice.scale(0.01, 2), dice.scale(0.01, 0.25), dice.scale(300, 3e4)
@@ -106,13 +141,17 @@ def simulate(seed: int, without: Collection[str] = (), only: Collection[str] = (
     sources, template, kind, fwhm, area = _image_of_the_sky(dice, shape, top * full / noise)
     if dice.chance(0.5):
         sources, template = sources.T, None if template is None else template.T
-    light = detector.illuminate(dice, noise * sources.astype(float), sky, kind == "image")
+    light = detector.illuminate(dice, noise * sources.astype(float), sky)
+    if kind == "image" and not starved and dice.has("colour mosaic", 0.09):
+        light = detector.filter_colours(dice, light, sky)
 
     response = dice.scale(0.002, 0.025) * dice.chance(0.6)
     unhit = rng.poisson(light.clip(0) * (1 + dice.normal(response, light.shape))).astype(float)
     if multiplied:
         unhit = rng.gamma(unhit + 1e-9)
-    charge = hits.strike(dice, sources, noise) * (0.05 if starved else 1)
+    # A survey's mosaic or a stack has lost its hits, and a photon counter's frames are brief.
+    unstruck = dice.has("no hits", 0.45 if starved or "confusion" in dice.ingredients else 0.1)
+    charge = 0 if unstruck else hits.strike(dice, sources, noise) * (0.05 if starved else 1)
     planes = detector.saturate(dice, np.array([light, unhit, unhit + charge]), full)
     planes = detector.transfer(dice, planes)
     planes[1:] += dice.normal(readnoise, light.shape)
@@ -140,10 +179,12 @@ def simulate(seed: int, without: Collection[str] = (), only: Collection[str] = (
     if dice.has("zero padding", 0.03):
         across = dice.turned(*np.indices(sigma.shape))[0]
         planes[:, across > np.percentile(across, dice.uniform(65, 97))] = 0
-    if "colour mosaic" in dice.ingredients and dice.has("one colour", 0.8):
+    if "Bayer" in dice.ingredients and dice.has("one colour", 0.85):
         # One colour is cleaned at a time. Its pixels have gaps between them.
         planes, sigma, fwhm, area = planes[:, ::2, ::2], sigma[::2, ::2], fwhm / 2, area / 4
     mask = detector.bad_pixels(dice, planes[0]) if dice.has("masked", 0.2) else None
+    if "bleeds" in dice.ingredients and dice.has("masked saturation", 0.2):
+        mask = planes[1] > 0.9 * planes[1].max()
     gaussian = not starved and "few bits" not in dice.ingredients
     light, unhit, data = planes
     return Simulated(

@@ -8,7 +8,7 @@ three sensors bracket real ones: ``python -m training.compare_hits`` sets them s
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage, signal, special
 
 from crrhoads._arrays import Array
 from crrhoads._simulate.scenery import add_stamp
@@ -123,31 +123,60 @@ def _add_blobs(dice: Dice, charge: Array) -> None:
         add_stamp(charge, blob, *dice.rng.integers(charge.shape))
 
 
+def _add_clouds(dice: Dice, charge: Array) -> None:
+    """Add the faint, round clouds of charge that is freed under a sensor's depleted layer."""
+    steps = np.arange(-6, 7)
+    for _ in range(int(dice.scale(1, 20))):
+        y, x = dice.uniform(-0.5, 0.5, 2)
+        squares = ((steps[:, None] - y) ** 2 + (steps - x) ** 2) / dice.uniform(0.7, 1.5) ** 2
+        cloud = (1 + squares) ** -dice.uniform(2, 3.5)
+        add_stamp(
+            charge, dice.scale(400, 6000) * cloud / cloud.sum(), *dice.rng.integers(charge.shape)
+        )
+
+
 def _add_tails(dice: Dice, charge: Array) -> None:
     """Add hits so great that the amplifier takes many pixels of the row to recover."""
     for _ in range(dice.rng.integers(1, 6)):
         y, x = dice.rng.integers(charge.shape)
         peak, after = dice.scale(3e3, 6e4), np.arange(charge.shape[1] - x)
-        tail = peak * dice.scale(0.005, 0.2) * np.exp(-after / dice.scale(3, 130))
-        charge[y, x:] += tail * np.exp(dice.normal(dice.scale(0.01, 0.3), len(tail)))
+        tail = peak * dice.scale(0.005, 0.2) * np.exp(-after / dice.scale(5, 200))
+        charge[y, x:] += tail * np.exp(dice.normal(dice.scale(0.003, 0.3), len(tail)))
         charge[y, x] += peak
+
+
+def _grid(dice: Dice, shape: tuple[int, ...], closest: float) -> Array:
+    """Return the places of a regular grid over some or all of a frame, as rows of (y, x)."""
+    lines = []
+    for length in shape:
+        span = length * min(dice.uniform(0.3, 1.5), 1)
+        start = dice.uniform(0, length - span)
+        lines.append(np.arange(int(start), int(start + span), int(dice.scale(closest, 50))))
+    return np.reshape(np.meshgrid(*lines, indexing="ij"), (2, -1)).T
 
 
 def _add_painted(dice: Dice, charge: Array, light: Array, noise: float) -> None:
     """Add the hits that people draw to try a cleaner: even blocks, and lines one pixel wide."""
     count, typical = int(dice.scale(1, 60)), noise * dice.scale(10, 2000)
-    places = _on_sources(dice, light, count) if dice.chance(0.25) else None
-    for y, x in dice.rng.integers(light.shape, size=(count, 2)) if places is None else places:
+    places = dice.rng.integers(light.shape, size=(count, 2))
+    if dice.chance(0.55):
+        places = (
+            _on_sources(dice, light, count)
+            if dice.chance(0.75)
+            else _grid(dice, light.shape, 14)[:150]
+        )
+    lines, scatter = dice.uniform(-0.2, 1.1), 0.5 * dice.chance(0.7)
+    for y, x in places:
         stamp = np.zeros((61, 61))
-        if dice.chance(0.6):
+        if not dice.chance(lines):
             tall, wide = dice.scale(1, 6.5, 2).astype(int)
             stamp[30 : 30 + tall, 30 : 30 + wide] = 1
         else:
             slope = dice.rng.choice([0, 1, dice.uniform(0, 1), dice.uniform(0, 0.15)])
-            along = np.arange(int(dice.scale(2, 60))) - 30
+            along = np.arange(int(dice.scale(3, 60))) - 30
             along -= int(along.mean())
             stamp[30 + np.rint(slope * along + 0.01).astype(int), 30 + along] = 1
-        stamp *= np.exp(dice.normal(0.5 * dice.chance(0.3), stamp.shape) + dice.normal(0.5))
+        stamp *= np.exp(dice.normal(0.5 * dice.chance(0.3), stamp.shape) + dice.normal(scatter))
         add_stamp(charge, typical * np.rot90(stamp, int(dice.rng.integers(4))), int(y), int(x))
 
 
@@ -158,6 +187,36 @@ def _add_grazing(dice: Dice, charge: Array, light: Array) -> None:
     sensor = replace(sensor, worms=0, spots=0, steepest=steepest, aligned=0.7)
     places = _on_sources(dice, light * dice.chance(0.75), count) + dice.normal(1, (count, 2))
     charge += tracks(dice, sensor, places, light.shape) * dice.scale(0.7, 4)
+
+
+def _smeared(dice: Dice, charge: Array) -> Array:
+    """Return the charge with a tail behind every hit, as traps leave behind dense packets."""
+    kept, share = np.exp(-1 / dice.scale(1.5, 25)), dice.scale(0.02, 0.3)
+    tails = signal.lfilter([0, 1 - kept], [1, -kept], charge, axis=int(dice.rng.integers(2)))
+    return charge + share * tails
+
+
+def _add_to_bright_light(dice: Dice, charge: Array, light: Array, noise: float) -> None:
+    """Add hits that are as bright as the light that they fall on, however bright that is."""
+    sensor, places = dice.pick(SENSORS)(dice), _on_sources(dice, light, int(dice.scale(1, 12)))
+    for y, x in places:
+        stamp = tracks(dice, sensor, 20 + dice.normal(0.8, (1, 2)), (41, 41))
+        peak = noise * max(light[y, x], 10) * dice.scale(0.3, 8)
+        add_stamp(charge, stamp * peak / stamp.max(), y, x)
+
+
+def _dark_current(dice: Dice, shape: tuple[int, ...], noise: float) -> Array:
+    """Return the charge of a warm or damaged sensor, in which a long tail of pixels are hot."""
+    warm = dice.rng.random(shape) < dice.scale(0.02, 0.35)
+    way, typical = dice.uniform(0, 1), noise * dice.scale(0.7, 10)
+    if way < 0.4:
+        heat = dice.rng.pareto(dice.uniform(0.8, 2.2), shape)
+    elif way < 0.8:
+        heat = np.exp(dice.normal(dice.uniform(0.6, 1.7), shape))
+    else:
+        # One kind of impurity gives one current, and so does a shower of steep particles.
+        heat = dice.scale(2, 40) * dice.uniform(dice.uniform(0, 0.9), 1, shape)
+    return np.minimum(warm * typical * heat, 5e4)
 
 
 def aimed_at_cores(dice: Dice, light: Array, share: float) -> Array:
@@ -181,18 +240,18 @@ def _on_sources(dice: Dice, light: Array, count: int) -> Array:
 def strike(dice: Dice, light: Array, noise: float) -> Array:
     """Return all the charge that is not light. ``light`` is in units of the sky's ``noise``."""
     shape, charge = light.shape, np.zeros(light.shape)
-    if dice.has("no hits", 0.08):
-        return charge
-    if dice.has("painted hits", 0.06):
+    if dice.has("painted hits", 0.09):
         _add_painted(dice, charge, light, noise)
         if dice.chance(0.7):
             return charge
     rate = dice.scale(8e-3, 4e-2) if dice.has("heavy dose", 0.05) else dice.scale(8e-5, 7e-3)
-    if dice.has("an hour in orbit", 0.08):
+    if dice.has("an hour in orbit", 0.07):
         rate = dice.scale(2e-3, 1.2e-2)
     count = dice.rng.poisson(rate * light.size)
     places = dice.uniform(0, 1, (count, 2)) * shape
-    if dice.has("aimed", 0.35):
+    if dice.has("brief exposure", 0.07):
+        places = places[: dice.rng.integers(1, 4)]
+    elif dice.has("aimed", 0.37):
         # Hits on sources are rare and hard, so training sees more of them than nature gives.
         count = int(min(np.sum(light > 5) * dice.scale(1e-3, 1e-2), 80)) + 1
         aimed = _on_sources(dice, light, count) + dice.normal(0.6, (count, 2))
@@ -202,22 +261,39 @@ def strike(dice: Dice, light: Array, noise: float) -> Array:
         sensor = dice.pick(SENSORS)(dice)
         if len(part := part[: int(0.1 * light.size / (1 + sensor.thickness))]):
             charge += tracks(dice, sensor, part, shape)
-    if dice.has("low bias", 0.07):
+    damaged = dice.has("radiation damage", 0.05)
+    if damaged:
+        # After years in orbit a thin sensor is full of warm pixels, and a long exposure of hits.
+        places = dice.uniform(0, 1, (int(light.size * dice.scale(3e-3, 0.025)), 2)) * shape
+        charge = tracks(dice, dice.pick({thin: 0.4, haloed: 0.6})(dice), places, shape)
+        charge += _dark_current(dice, shape, noise)
+    if dice.has("low bias", 0.05) and not damaged:
         # With too little voltage across a thick sensor, every track is wide from end to end.
         charge = ndimage.gaussian_filter(charge, dice.uniform(0.4, 0.9))
-    if dice.has("faint spikes", 0.05):
+    if dice.has("faint spikes", 0.09):
         # Single pixels of a few sigma, however bright the light beneath.
         spikes = dice.rng.random(shape) < dice.scale(3e-4, 5e-3)
+        if dice.chance(0.3):
+            spikes[:] = False
+            spikes[tuple(_grid(dice, shape, 6).T)] = True
         photons = np.sqrt(noise**2 + noise * light[spikes].clip(0))
-        charge[spikes] += photons * dice.scale(5, 15) * np.exp(dice.normal(0.2, len(photons)))
-    if dice.has("grazing tracks", 0.16):
+        charge[spikes] += (
+            photons * dice.scale(5, 15) * np.exp(dice.normal(dice.uniform(0, 0.3), len(photons)))
+        )
+    if dice.has("grazing tracks", 0.14):
         _add_grazing(dice, charge, light)
-    if charge.max() > 30 and dice.has("faint hits", 0.12):
+    if charge.max() > 30 and dice.has("faint hits", 0.08):
         # The brighter pixels of the hits come to just where a shape starts to show.
         charge *= min(noise * dice.scale(8, 40) / np.percentile(charge[charge > 30], 80), 1)
+    if dice.has("bright hits", 0.1):
+        _add_to_bright_light(dice, charge, light, noise)
+    if dice.has("smeared hits", 0.6 if damaged else 0.05):
+        charge = _smeared(dice, charge * (1 if damaged else dice.scale(1, 20)))
     if dice.has("blobs", 0.13):
         _add_blobs(dice, charge)
-    if dice.has("readout tails", 0.05):
+    if dice.has("clouds", 0.1):
+        _add_clouds(dice, charge)
+    if dice.has("readout tails", 0.08):
         _add_tails(dice, charge)
     if dice.has("hot pixels", 0.35):
         hot = dice.rng.integers(
@@ -225,4 +301,11 @@ def strike(dice: Dice, light: Array, noise: float) -> Array:
         )
         heat = dice.scale(5, 200) / (1 - dice.rng.random(len(hot))) ** dice.uniform(0.7, 1.5)
         charge.flat[hot] += np.minimum(heat, dice.scale(3e3, 5e4))
+    if dice.has("warm camera", 0.07):
+        charge += _dark_current(dice, shape, noise)
+    if dice.has("shower", 0):
+        # In the South Atlantic Anomaly a thin sensor can have a quarter of its pixels hit.
+        struck, most = dice.rng.random(shape) < dice.scale(0.06, 0.3), noise * dice.scale(30, 1000)
+        least = max(most * dice.scale(0.02, 0.5), 6 * noise)
+        charge += struck * (dice.uniform if dice.chance(0.6) else dice.scale)(least, most, shape)
     return charge * (dice.scale(0.15, 3) if dice.chance(0.4) else 1)

@@ -76,7 +76,7 @@ def wingless(dice: Dice) -> Optics:
     """Return a Gaussian, as the diffusion of charge or a clean spectrograph's camera gives."""
     across, along = dice.turned(_Y, _X)
     stretch = 1 + 0.5 * dice.uniform(0, 1) ** 4
-    squares = 4 * (across**2 + (along / stretch) ** 2) / dice.scale(0.8, 3.5) ** 2
+    squares = 4 * (across**2 + (along / stretch) ** 2) / dice.scale(0.72, 3.2) ** 2
     return lambda factor: np.exp2(-squares / factor**2)
 
 
@@ -201,14 +201,14 @@ def focus(light: Array, psf: Array) -> Array:
 
 
 OPTICS = {
-    seeing: 0.36,
+    seeing: 0.42,
     undersampled: 0.12,
     aberrated: 0.12,
     diffraction: 0.23,
     adaptive_optics: 0.05,
     defocused: 0.05,
     trailed: 0.07,
-    fast_lens: 0.13,
-    wingless: 0.05,
-    airy: 0.1,
+    fast_lens: 0.07,
+    wingless: 0.08,
+    airy: 0.06,
 }

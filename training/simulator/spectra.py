@@ -102,4 +102,44 @@ def slitless(dice: Dice, canvas: Canvas) -> None:
         stars(dice, canvas)
 
 
-SPECTRA = {long_slit: 0.1, short_slits: 0.075, fibres: 0.065, slitless: 0.035}
+def lenslets(dice: Dice, canvas: Canvas) -> None:
+    """Add the short, close spectra of a lenslet array, which a filter's edges cut off abruptly."""
+    length, pitch = dice.scale(6, 60), dice.uniform(3, 10)
+    period, slope = length + dice.scale(2, 25), dice.normal(dice.rng.choice([0.01, 0.1]))
+    rows = np.arange(0, canvas.shape[0] - pitch / 2, pitch)[:, None]
+    x0 = np.arange(0, canvas.shape[1] - period / 2, period) + rows / pitch * dice.uniform(0, period)
+    y0 = rows + dice.normal(0.02) * x0 + dice.normal(0.1, x0.shape)
+    along = np.arange(0, length, 1 / FINE)
+    spectrum = np.exp(ndimage.gaussian_filter1d(dice.normal(dice.scale(0.05, 3), len(along)), FINE))
+    scene = np.exp(dice.clouds((32, 32), dice.uniform(0, 2.5)) * dice.scale(0.05, 1.5))
+    peaks = scene[
+        tuple((at * 32 / n).astype(int) % 32 for at, n in zip((y0, x0), canvas.shape, strict=True))
+    ]
+    peaks = np.outer(peaks, spectrum) * dice.scale(8, max(canvas.brightest / 3, 16))
+    flux = np.minimum(peaks, canvas.brightest).ravel() * np.sqrt(canvas.star) / FINE
+    canvas.add_points(
+        np.add.outer(y0, slope * along).ravel(), np.add.outer(x0, along).ravel(), flux
+    )
+
+
+def stacked_rows(dice: Dice, shape: tuple[int, int], fwhm: float, brightest: float) -> Array:
+    """Return extracted spectra, one to a row. Nothing blurs one row into the next."""
+    height, width = shape
+    typical, line = dice.scale(1, max(brightest / 8, 2)), dice.scale(8, max(brightest / 3, 16))
+    light = typical * np.exp(dice.normal(dice.scale(0.05, 1.5), (height, 1)))
+    light = light * np.exp(dice.clouds((2, width), 2)[0] * dice.scale(0.02, 0.5)) * dice.chance(0.7)
+    light = light.repeat(FINE, 1)
+    # Each source has lines at wavelengths of its own, and all share those of the sky or the lamp.
+    spikes = dice.rng.random(light.shape) < dice.scale(3e-4, 2e-2) / FINE
+    lines = spikes * line * np.exp(dice.normal(dice.uniform(0.3, 1.3), light.shape))
+    shared = (dice.rng.random(FINE * width) < dice.scale(2e-3, 0.05) / FINE) * dice.chance(0.6)
+    shared = shared * dice.scale(5, max(brightest / 3, 10)) * np.exp(dice.normal(1, len(shared)))
+    shifts = dice.normal(FINE * dice.rng.choice([0, 0.3, 2, 10]), (height, 1)).astype(int)
+    shared = shared.take(np.arange(len(shared)) + shifts, mode="wrap")
+    lines += shared * np.exp(dice.normal(dice.scale(0.02, 1), (height, 1)))
+    sigma = FINE * fwhm / 2.355
+    light += ndimage.gaussian_filter1d(lines, sigma) * np.sqrt(2 * np.pi) * sigma
+    return np.minimum(light.reshape(height, width, FINE).mean(2), brightest)
+
+
+SPECTRA = {long_slit: 0.115, short_slits: 0.08, fibres: 0.07, slitless: 0.04, lenslets: 0.025}

@@ -116,7 +116,7 @@ class _Field:
 
 def simulate_stack(seed: int, counts: Sequence[int], without: Collection[str] = ()) -> Stack:
     """Return one of some ``counts`` of exposures, with none of the ingredients in ``without``."""
-    dice = Dice([seed, *b"stack"], (*without, "hot pixels"))
+    dice = Dice([seed, *b"stack"], (*without, "hot pixels", "warm camera", "radiation damage"))
     sky, readnoise, full = dice.scale(5, 3000), dice.scale(3, 12), dice.scale(5e4, 2e5)
     noise, shape = np.sqrt(sky + readnoise**2), (_SIDE - 2 * _RIM,) * 2
     top = dice.scale(1.5, 20) if dice.has("saturated", 0.1) else dice.scale(0.04, 0.7)
@@ -149,7 +149,9 @@ def simulate_stack(seed: int, counts: Sequence[int], without: Collection[str] = 
             sources, dither = sources.T, dither[::-1]
         light = (level + noise * sources) * response + heat
         unhit = dice.rng.poisson(light).astype(float)
-        charge = hits.strike(dice, sources, noise) + hits.aimed_at_cores(dice, sources, aimed)
+        charge = hits.aimed_at_cores(dice, sources, aimed)
+        if not dice.has("no hits", 0.08):
+            charge += hits.strike(dice, sources, noise)
         if aged:
             places = dice.uniform(0, 1, (int(light.size * dice.scale(3e-3, 0.02)), 2)) * shape
             charge += hits.tracks(dice, hits.haloed(dice), places, shape)

@@ -56,6 +56,11 @@ def _add_stars(dice: Dice, canvas: Canvas, places: Array) -> None:
         peaks = dice.scale(dice.scale(3, canvas.brightest), canvas.brightest, count)
     peaks = np.minimum(peaks, canvas.brightest * dice.uniform(0.15, 1, count))
     canvas.add_points(places[:, 0], places[:, 1], canvas.star * peaks)
+    if dice.has("blends", 0.3):
+        # Close pairs are lopsided in every way, as hits are.
+        paired = dice.rng.random(count) < dice.scale(0.05, 0.5)
+        y, x = (places[paired] + dice.normal(0.7 * np.sqrt(canvas.star), (paired.sum(), 2))).T
+        canvas.add_points(y, x, canvas.star * peaks[paired] * dice.scale(0.1, 1, len(y)))
     if count and _has_spikes(dice):
         _add_spikes(dice, canvas, places[np.argsort(-peaks)[:4]], -np.sort(-peaks)[:4])
 
@@ -96,6 +101,15 @@ def globular(dice: Dice, canvas: Canvas) -> None:
     count = int(dice.scale(0.01, 0.12) * canvas.shape.prod())
     places, faintest = dice.uniform(0, 1, (count, 2)) * canvas.shape, dice.scale(3, 60)
     peaks = faintest * (1 - dice.uniform(0, 1, count)) ** -dice.uniform(1.2, 2.2)
+    peaks = np.minimum(peaks, canvas.brightest * dice.uniform(0.1, 1, count))
+    canvas.add_points(places[:, 0], places[:, 1], canvas.star * peaks)
+
+
+def confusion(dice: Dice, canvas: Canvas) -> None:
+    """Add a star or so to each pixel, as coarse pixels see the Milky Way. The faint ones merge."""
+    count = int(dice.scale(0.1, 2.5) * canvas.shape.prod())
+    places = dice.uniform(0, 1, (count, 2)) * canvas.shape
+    peaks = dice.scale(0.3, 15) * dice.rng.pareto(dice.uniform(0.8, 1.6), count)
     peaks = np.minimum(peaks, canvas.brightest * dice.uniform(0.1, 1, count))
     canvas.add_points(places[:, 0], places[:, 1], canvas.star * peaks)
 
@@ -165,11 +179,21 @@ def satellites(dice: Dice, canvas: Canvas) -> None:
         canvas.add_points(y, x, glint * peak * np.sqrt(canvas.star) * 0.5 / FINE)
 
 
+def crossing_trail(dice: Dice, canvas: Canvas) -> None:
+    """Add the even trail of a satellite that enters the frame and leaves it."""
+    along = np.arange(-canvas.shape.sum(), canvas.shape.sum(), 0.5 / FINE)
+    path = np.add(dice.turned(along, 0), (dice.uniform(0.1, 0.9, 2) * canvas.shape)[:, None])
+    y, x = path[:, ((path >= 0) & (path < canvas.shape[:, None])).all(0)]
+    peak = dice.scale(4, max(canvas.brightest / 3, 8))
+    canvas.add_points(y, x, np.full(len(y), peak * np.sqrt(canvas.star) * 0.5 / FINE))
+
+
 def solar_system(dice: Dice, canvas: Canvas) -> None:
     """Add a textured disc, from a small planet to the Sun, or the corona around an occulter."""
     y, x = canvas.grid()
     middle = dice.uniform(0.2, 0.8, 2) * canvas.shape
-    r = np.hypot(y - middle[0], x - middle[1], dtype="f4") / dice.scale(3, 400)
+    radius = dice.scale(3, 400)
+    r = np.hypot(y - middle[0], x - middle[1], dtype="f4") / radius
     texture = dice.clouds(canvas.light.shape, dice.uniform(0.8, 2.2), dice.scale(10, 500))
     level = dice.scale(20, max(canvas.brightest / 2, 40))
     shape = (1 - r**2).clip(0) ** dice.scale(0.05, 0.5) + dice.scale(1e-3, 0.3) / (1 + r**4)
@@ -177,10 +201,15 @@ def solar_system(dice: Dice, canvas: Canvas) -> None:
         shape = special.expit(200 * (r - 1)) / (0.1 + r) ** dice.uniform(0, 3) + 0.02
     if "coronagraph" in dice.ingredients or dice.chance(0.2):
         # Stray light comes in arcs and rings, and so do a planet's bands and the Sun's loops.
-        ripples = dice.clouds((2, 4096), dice.uniform(0.5, 1.3))[0] * dice.scale(0.03, 0.8)
+        ripples = dice.clouds((2, 4096), dice.uniform(0.5, 1.3))[0] * dice.scale(0.003, 0.8)
         distance = np.hypot(y - middle[0], (x - middle[1]) * dice.scale(0.7, 1.4), dtype="f4")
         shape *= np.exp(ripples.take((FINE * distance).astype(np.intp)))
-    canvas.light += level * shape * np.exp(texture * dice.scale(0.005, 0.7))
+    if "coronagraph" in dice.ingredients and dice.chance(0.5):
+        # The occulter's edge diffracts light into rings, which fade outwards.
+        beyond = (r - 1).clip(0) * radius
+        rings = np.cos(beyond * dice.scale(0.5, 2)) * np.exp(-beyond / dice.scale(3, 25))
+        shape *= 1 + dice.uniform(0.05, 0.5) * rings
+    canvas.light += level * shape * np.exp(texture * dice.scale(0.001, 0.7))
     if dice.chance(0.4):
         few_stars(dice, canvas)
 
@@ -210,16 +239,17 @@ def blank_sky(dice: Dice, canvas: Canvas) -> None:
 
 
 IMAGES = {
-    stars: 0.21,
+    stars: 0.27,
     cluster: 0.14,
     few_stars: 0.07,
     galaxies: 0.12,
     nebula: 0.07,
-    satellites: 0.07,
-    solar_system: 0.05,
+    satellites: 0.06,
+    solar_system: 0.06,
     flat_field: 0.01,
-    spot_grid: 0.045,
-    blank_sky: 0.055,
-    globular: 0.07,
-    glow: 0.025,
+    spot_grid: 0.055,
+    blank_sky: 0.085,
+    globular: 0.04,
+    confusion: 0.03,
+    glow: 0.03,
 }
