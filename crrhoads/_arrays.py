@@ -21,6 +21,8 @@ class Batch:
     """A base for dataclasses whose arrays share their first axis, and are indexed together."""
 
     def __getitem__(self, rows: Array | slice) -> Self:
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)  # Once is quicker than once for each array.
         return type(self)(*(array[rows] for array in vars(self).values()))
 
     @classmethod

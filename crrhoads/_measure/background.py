@@ -14,8 +14,10 @@ from . import noise as noises
 from .frame import Frame
 from .mesh import Boxes, Mesh
 
-# The usual clipping of photutils: at 3 sigma about the median, five times.
-_CLIP, _ITERATIONS = 3.0, 5
+# The usual clipping of photutils, in sigma about the median.
+_CLIP = 3.0
+# Its usual number of iterations.
+_ITERATIONS = 5
 # photutils 3 renamed this argument.
 _RMS_ESTIMATOR = "bkg_rms_estimator" if minversion("photutils", "3") else "bkgrms_estimator"
 

@@ -10,12 +10,16 @@ from .pixels import Residual
 # Each row and column is sampled this often, which gives its noise to 17%.
 _SAMPLES = 48
 _ERROR = 1.17 / np.sqrt(_SAMPLES)
-# A step of this many sigma is the edge of the lit area, and this many pixels before it are missing.
-_UNLIT, _EDGE_WIDTH = 10.0, 6
+# Least step at the edge of the lit area, in sigma.
+_UNLIT = 10.0
+# The pixels before that edge that count as missing, so that no patch sees across it.
+_EDGE_WIDTH = 6
 # This share of that step comes in one pixel. The end of a slit is blurred by the optics.
 _SHEER = 0.95
 # The noise is read from this quantile, which holds though a row is crossed by many hits.
 _SHARE = 0.4
+# The scatter under the median is read from this quantile.
+_LOW_TAIL = 0.1
 
 
 def noisy_strips(residual: Residual) -> tuple[Array, Array] | None:
@@ -45,6 +49,12 @@ def _factors(residual: Residual, axis: int) -> Array:
     # On sources the differences hold their shapes too.
     rough[light**2 > 100 * variance] = 0
     ratio = np.nan_to_num(quantile(rough, _SHARE) / special.ndtri(0.5 + _SHARE / 2))
+    # Hits make a strip rough too, and so does fine structure in a part of it. Only noise scatters
+    # it as far downwards, in both of its halves.
+    heights = (np.dstack([before, centre, after]) - level[..., None]) / residual.scale
+    halves = (heights / np.sqrt(variance)[..., None]).reshape(count, 2, -1)
+    downwards = (quantile(halves, 0.5) - quantile(halves, _LOW_TAIL)) / -special.ndtri(_LOW_TAIL)
+    ratio = np.fmin(ratio, (1 + 2 * _ERROR) * np.fmin(*downwards.T))
     # What makes most strips rough is the light that they all cross, such as a spectrum's fibres.
     ratio /= max(np.median(ratio), 1)
     factors = np.where(ratio > 1 + 1.5 * SIGNIFICANT * _ERROR, ratio, 1)
@@ -79,8 +89,10 @@ def _beside_the_light(levels: Array) -> Array:
 
 # Charge spills this many pixels beyond those that are full.
 _SPILL = 2
-# Just beyond that, a star that saturates still has this share of its light, and this many sigma.
-_WINGS, _WING_SIGMA = 0.02, 5
+# Just beyond that, a star that saturates still has this share of its light.
+_WINGS = 0.02
+# It also has this many sigma, which a hit's surroundings lack.
+_WING_SIGMA = 5
 
 
 def saturated_pixels(residual: Residual, level: float | None, workers: int) -> Array:

@@ -37,6 +37,14 @@ class Frame:
     variance: Array | None = None
     # The pixels that are never flagged, though they count as light.
     protected: Array | None = None
+    # The known defects, which are to be filled. They are in the mask too.
+    defects: Array | None = None
+
+    def with_defects(self, defects: Array) -> "Frame":
+        """Return the frame with some pixels to be filled, and hidden from every measurement."""
+        return replace(
+            self, mask=defects if self.mask is None else self.mask | defects, defects=defects
+        )
 
     def _maps(self) -> dict[str, Array]:
         return {name: image for name, image in vars(self).items() if image is not None}
@@ -61,14 +69,17 @@ class Frame:
         """
         height, width = self.data.shape
         at = y.clip(0, height - 1), x.clip(0, width - 1)
-        pixels = self.data if image is None else image
-        # A flat index is three times as quick, but would copy an array that is not contiguous.
-        values = pixels.take(at[0] * width + at[1]) if pixels.flags.c_contiguous else pixels[at]
-        values = values.astype(float)
+        flat = at[0] * width + at[1]
+
+        def read(pixels: Array) -> Array:
+            # A flat index is three times as quick, but would copy an array that is not contiguous.
+            return pixels.take(flat) if pixels.flags.c_contiguous else pixels[at]
+
+        values = read(self.data if image is None else image).astype(float)
         if image is None and self.background is not None:
-            values -= self.background[at]
+            values -= read(self.background)
         bad = ~np.isfinite(values)
         for outside in (at[0] != y, at[1] != x):
             bad = bad | outside if outside.any() else bad
-        values[bad if self.mask is None else bad | self.mask[at]] = np.nan
+        values[bad if self.mask is None else bad | read(self.mask)] = np.nan
         return values

@@ -25,8 +25,10 @@ _WITNESSES = np.array(
 # With no gain and no sources to measure one on, assume a sky this quiet, in electrons.
 # Stars are then taken to be noisier than they are on any brighter sky.
 _CAUTIOUS_NOISE = 10.0
-# Light in this range, in sky sigmas, adds photon noise but no flat-field error to speak of.
-_FAINTEST, _BRIGHTEST = 8, 100
+# Least light whose photon noise can be measured, in sky sigmas.
+_FAINTEST = 8
+# Most light at which flat-field errors add nothing to speak of, in sky sigmas.
+_BRIGHTEST = 100
 # This many patches of a tile measure the gain to 5%.
 _MOST_PATCHES = 4000
 # Fewer smooth patches than this give no measurement.

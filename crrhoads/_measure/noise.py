@@ -9,15 +9,17 @@ from .mesh import Boxes, Mesh
 
 # The median of the absolute value of a unit Gaussian.
 MEDIAN_DEVIATION = 0.6745
-# Samples are clipped at this many sigma, which leaves this much of a Gaussian's variance.
-_CLIP, _KEPT = 3.5, 0.99389
+# Samples are clipped at this many sigma.
+_CLIP = 3.5
+# The share of a Gaussian's variance that this leaves.
+_KEPT = 0.99389
 # A departure from uniform or white noise counts if it is this many times its own error.
 SIGNIFICANT = 4.0
 # With a quarter of the pixels hit, 32% of 2x2 blocks are not. This share of them is taken as unhit.
 _DARKEST = 0.2
-# They overrule the rest if those seem this many times as noisy. Below that, the excess is mostly of
-# faint warm pixels, which the network expects to find counted in the noise.
-_SPOILT = 6.0
+# They overrule the rest if those seem this many times as noisy. Below that, the excess is of warm
+# pixels that are too faint to be removed one by one, and so are a part of the noise.
+_SPOILT = 3.0
 # On blank sky their levels span about one median difference. Up to this many are allowed.
 _ONE_LEVEL = 2.0
 
@@ -170,8 +172,10 @@ def token_noise(frame: Frame, least: float) -> Mesh | None:
     return Mesh(np.full((1, 1), max(1e-4 * span, rounding, least)), frame.data.shape)
 
 
-# Noise is compared over these distances in pixels, in at most this many rows and columns.
-_LAGS, _LAG_SAMPLES = (1, 2, 4, 7), 140
+# The distances over which noise is compared. [pixels]
+_LAGS = (1, 2, 4, 7)
+# Most rows and columns that are sampled for that.
+_LAG_SAMPLES = 140
 # Resampled noise grows by at least this much, in its logarithm, from the first lag to the second.
 _LEAST_RISE = 0.1
 # From the second to the third it grows by under this share of that. A Gaussian blur of one

@@ -11,8 +11,10 @@ from .noise import SIGNIFICANT
 
 # The longest period that is sought, in pixels. Fujifilm's X-Trans mosaic has 6.
 _LONGEST = 8
-# Patterns are sought in squares of this side, and at most this many along each axis.
-_SIDE, _MOST_SQUARES = 36, 6
+# The side of the squares in which patterns are sought. [pixels]
+_SIDE = 36
+# Most squares along each axis.
+_MOST_SQUARES = 6
 # A pattern counts if this share more of the 2x2 blocks have its sign than the opposite one.
 # That is a median of 0.4 sigma, under which the pattern is lost in the noise.
 _MAJORITY = 0.3

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, firsts
+from .._arrays import Array
 from .background import Sky
 from .frame import Frame
 from .mesh import Boxes, Mesh, Window
@@ -31,27 +30,23 @@ class _Rows(NamedTuple):
     """A mesh in float32, interpolated to every column, so that a window of it is quick to make."""
 
     values: Array
-    # The change to the next row of boxes; for each row of pixels, its box and share of that change.
-    rise: Array
-    box: Array
+    # For each row of pixels, the rows of boxes on either side of it and the weight of the second.
+    below: Array
+    above: Array
     share: Array
 
     @classmethod
     def of(cls, mesh: Mesh, values: Array) -> "_Rows":
         """Take the ``values`` of each row of boxes at each column."""
-        box, _, share = mesh.place(0, np.arange(mesh.shape[0]))
-        rise = np.diff(values, axis=0, append=values[-1:])
-        return cls(values.astype("f4"), rise.astype("f4"), box, share.astype("f4")[:, None])
+        return cls(values.astype("f4"), *mesh.place(0, np.arange(mesh.shape[0])))
 
-    def within(self, rows: slice, columns: slice) -> Array:
-        """Return the map in a window."""
-        boxes, share = self.box[rows], self.share[rows]
-        values, rise = self.values[:, columns], self.rise[:, columns]
-        result = np.empty((len(boxes), values.shape[1]), np.float32)
-        for start, stop in pairwise([*np.flatnonzero(firsts(boxes)), len(boxes)]):
-            np.multiply(share[start:stop], rise[boxes[start]], out=result[start:stop])
-            result[start:stop] += values[boxes[start]]
-        return result
+    def within(self, window: tuple[slice, ...], out: Array) -> Array:
+        """Put the map of a window in ``out``, and return that."""
+        rows, columns = window
+        below, above, share = (part[rows, None] for part in self[1:])
+        boxes = np.arange(below.min(initial=len(self.values)), above.max(initial=-1) + 1)
+        weights = (1 - share) * (boxes == below) + share * (boxes == above)
+        return np.matmul(weights.astype("f4"), self.values[boxes, columns], out=out)
 
 
 def tiles(shape: tuple[int, ...], size: tuple[int, int] = TILE) -> list[Window]:
@@ -115,18 +110,19 @@ class Residual:
         noise = self.sky.noise
         return _Rows.of(noise, noise.across(np.arange(self.shape[1])) / self.scale)
 
-    def _scaled(self, inside: tuple[slice, ...]) -> Array:
-        """Return the data less any given background and the typical sky, over the typical noise."""
+    def _scaled(self, inside: tuple[slice, ...], out: Array) -> None:
+        """Put in ``out`` the data less any given background and the typical sky, over the noise."""
         data, given = self.frame.data[inside], self.frame.background
         if np.can_cast(data.dtype, np.float32) and given is None and 1e-30 < self.scale < 1e30:
-            scaled = np.subtract(data, np.float32(self._offset), dtype=np.float32)
-            scaled *= np.float32(1 / self.scale)
+            np.subtract(data, np.float32(self._offset), out=out, dtype=np.float32)
+            out *= np.float32(1 / self.scale)
         else:
             # Float32 could not hold a large offset exactly, nor every scale.
-            scaled = data.astype(float) - (0.0 if given is None else given[inside]) - self._offset
-            scaled /= self.scale
-        np.copyto(scaled, np.nan, where=np.isinf(data if given is None else scaled))
-        return scaled.clip(-_ABSURD, _ABSURD, out=scaled)
+            data = data.astype(float) - (0.0 if given is None else given[inside])
+            out[:] = ((data - self._offset) / self.scale).clip(-_ABSURD, _ABSURD)
+        if not -_ABSURD < out.min(initial=0) <= out.max(initial=0) < _ABSURD:
+            out.clip(-_ABSURD, _ABSURD, out=out)
+            out[np.isinf(data)] = np.nan
 
     def read(self, window: Window, halo: int = 0) -> Pixels:
         """Return a window with a margin, which may reach outside the frame."""
@@ -138,9 +134,16 @@ class Residual:
             for start, length, end in zip(starts, size, self.shape, strict=True)
         )
         here = tuple(slice(p.start - s, p.stop - s) for p, s in zip(inside, starts, strict=True))
-        value, variance = np.full(size, np.nan, np.float32), np.ones(size, np.float32)
-        np.subtract(self._scaled(inside), self._level.within(*inside), out=value[here])
-        np.square(self._noise.within(*inside), out=variance[here])
+        value, variance = np.empty((2, *size), np.float32)
+        # Work on whole arrays is the quickest, so any margin outside the frame is added last.
+        padded = value[here].shape != value.shape
+        light, sky = np.empty((2, *value[here].shape), np.float32) if padded else (value, variance)
+        self._scaled(inside, light)
+        light -= self._level.within(inside, sky)
+        np.square(self._noise.within(inside, sky), out=sky)
+        if padded:
+            value[:], variance[:] = np.nan, 1
+            value[here], variance[here] = light, sky
         if frame.mask is not None:
             value[here][frame.mask[inside]] = np.nan
         if self.sky.padding is not None:

@@ -20,8 +20,10 @@ NARROWEST = 0.5
 # Stars under this FWHM change their shape with their place in a pixel, and the paper's filter
 # cannot keep its guarantee.
 UNDERSAMPLED = 2.0
-# A profile is read out to this radius in pixels, at this many points to a pixel.
-_RADIUS, _FINE = 22, 8
+# The radius out to which a profile is read. [pixels]
+_RADIUS = 22
+# The points to a pixel at which it is read.
+_FINE = 8
 # Its width is taken along this many lines through its peak.
 _CHORDS = 12
 # A gridded model is read at this many places along each axis.
@@ -61,7 +63,7 @@ class Psf:
 
 @dataclass(frozen=True, eq=False)
 class GivenPsf:
-    """An image of a star, or a model with the parameters ``x_0`` and ``y_0``."""
+    """An image of a star, or a photutils PSF model."""
 
     star: "Array | Model"
 
@@ -87,9 +89,15 @@ def _image_profile(image: Array) -> Profile:
     return profile
 
 
+def position_names(model: "Model") -> tuple[str, str]:
+    """Return the names of the parameters that hold a photutils model's x and y."""
+    return getattr(model, "x_name", "x_0"), getattr(model, "y_name", "y_0")
+
+
 def _model_profile(model: "Model", y0: float, x0: float) -> Profile:
     model = model.copy()
-    model.y_0, model.x_0 = y0, x0
+    for name, place in zip(position_names(model), (x0, y0), strict=True):
+        setattr(model, name, place)
 
     def profile(y: Array, x: Array) -> Array:
         return np.nan_to_num(np.asarray(model(*np.broadcast_arrays(x + x0, y + y0)), float))
@@ -117,8 +125,12 @@ _TOLERANCE = 0.02
 # A pixel has half its weight at this many sigma from the fit, which discounts hits and neighbours.
 _HALF_WEIGHT = 3
 _STEPS = 12
-# One over Moffat's beta: at the start, and its limits, from nearly a Gaussian to a Lorentzian.
-_WINGS, _LEAST_WINGS, _MOST_WINGS = 0.25, 0.01, 1.0
+# One over Moffat's beta at the start of a fit.
+_WINGS = 0.25
+# Its least value, which is nearly a Gaussian.
+_LEAST_WINGS = 0.01
+# Its greatest value, which is a Lorentzian.
+_MOST_WINGS = 1.0
 # Each step is damped by this share, which keeps the equations from being singular.
 _DAMPING = 1e-3
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import aimed_hits, allow_sharp, blank, known_fault, observe, star_grid
+from helpers import aimed_hits, allow_sharp, blank, observe, star_grid
 from scipy import ndimage
 
 import crrhoads
@@ -68,17 +68,12 @@ def test_no_stars():
     assert crrhoads.detect(blank()).fwhm_source == "fallback"
 
 
+# A known fault: of the sharpest stars, which have no wings, a few are lost among the hot pixels.
 @pytest.mark.parametrize(
-    ("fwhm", "count"),
-    [
-        known_fault("stars so sharp, with no wings, are erased among hot pixels", 1.0, 16),
-        (1.4, 4),
-        (1.7, 2),
-        (1.7, 1),
-    ],
+    ("fwhm", "count", "lost"), [(1.0, 16, 2), (1.4, 4, 0), (1.7, 2, 0), (1.7, 1, 0)]
 )
-def test_a_few_undersampled_stars_are_recognised_and_kept(fwhm, count):
+def test_a_few_undersampled_stars_are_recognised_and_kept(fwhm, count, lost):
     light, y, x = star_grid(fwhm, np.geomspace(20_000, 3000, count), border=40)
     frame = observe(light)
     frame[5::10, 5::30] += 1500 * (light[5::10, 5::30] < 1)
-    assert not crrhoads.detect(frame).crmask[y, x].any()
+    assert crrhoads.detect(frame).crmask[y, x].sum() <= lost

@@ -28,8 +28,10 @@ REACH = int(PATCH.max())
 CLOSE = abs(PATCH).max(1) <= 3
 # The patch's first pixels are the 3x3, then the 5x5, then those with the axes, then the 7x7.
 INNER, NEAR, WITH_AXES, TAPS = np.cumsum([len(part) for part in _PARTS])[[1, 2, 7, 8]].tolist()
-# The pixels that give a patch its orientation and its first level, and those that give its floor.
-_BESIDE, _DISTANT = np.vstack([NEIGHBOURS, 2 * NEIGHBOURS]), 6 * NEIGHBOURS
+# The pixels that give a patch its orientation and its first level.
+_BESIDE = np.vstack([NEIGHBOURS, 2 * NEIGHBOURS])
+# The pixels that give its floor.
+_DISTANT = 6 * NEIGHBOURS
 # Values are linear up to this many sigma, and logarithmic beyond.
 KNEE = 2.0
 # Pixels differ in their response by about this much, even after flat-fielding.
@@ -145,9 +147,48 @@ class Features(NamedTuple):
     noise: Array
 
 
-# How many numbers `describe` gives besides the pixels.
-_SCALARS = 9
-INPUTS = len(PATCH) + NEAR + INNER + WITH_AXES + _SCALARS
+class SiteNumbers(NamedTuple):
+    """What describes each site apart from its patch, and the scales on which that is shown."""
+
+    # The `Sites`' own floor and unit.
+    floor: Array
+    unit: Array
+    # The estimate of the light, and the same on the network's scale.
+    light: Array
+    scaled_light: Array
+    # The units of the 5x5 pixels about that light, and of the 3x3 pixels over the floor.
+    near_unit: Array
+    height: Array
+    # The pixel's sigma on the network's scale.
+    scaled_noise: Array
+    # The `SCALARS` inputs, of which the last is the sky.
+    scalars: list[Array]
+
+
+SCALARS = 9
+INPUTS = len(PATCH) + NEAR + INNER + WITH_AXES + SCALARS
+
+
+def site_numbers(sites: Sites, light: Array) -> SiteNumbers:
+    """Describe some sites, given an estimate of the light at each."""
+    noise, scaled, slope = sites.noise(light), sites.scaled(light), sites.slope(light)
+    own = np.where(np.isnan(sites.value), light, sites.value)
+    # The offsets and factors only bring each input to about unit size.
+    scalars = [
+        sites.scaled(own) - scaled,
+        compress((own - light) / noise) - 1,
+        scaled / 2,
+        compress(sites.floor / sites.unit) / 2,
+        np.log(sites.sky_variance) / 2,
+        np.log(noise),
+        np.log(noise / slope) / 2 + 1,
+        np.log(sites.poisson) / 2 + 1.5,
+        (sites.scaled(np.zeros_like(light)) - scaled).clip(-2, 2),
+    ]
+    height = abs(own - sites.floor) + sites.unit
+    return SiteNumbers(
+        sites.floor, sites.unit, light, scaled, KNEE * noise, height, noise / slope, scalars
+    )
 
 
 def describe(sites: Sites, patches: Array, marks: Array, light: Array, *more: Array) -> Features:
@@ -158,33 +199,14 @@ def describe(sites: Sites, patches: Array, marks: Array, light: Array, *more: Ar
     `WITH_AXES` pixels is hit. A missing pixel is NaN in ``patches``: it is marked -1, and is
     taken to hold the estimate. Any ``more`` rows are appended to the inputs.
     """
-    noise, scaled = sites.noise(light), sites.scaled(light)
-    missing = np.isnan(patches)
+    own, missing = site_numbers(sites, light), np.isnan(patches)
     if missing.any():
         patches = np.where(missing, light, patches)
         marks = np.where(missing[:WITH_AXES], np.float32(-1), marks)
-    own = np.where(np.isnan(sites.value), light, sites.value)
     shape = sites.scaled(patches)
-    shape -= scaled
-    slope, height = sites.slope(light), abs(own - sites.floor) + sites.unit
-    sky = (sites.scaled(np.zeros_like(light)) - scaled).clip(-2, 2)
-    # The offsets and factors only bring each input to about unit size.
-    inputs = np.vstack(
-        [
-            shape,
-            compress((patches[:NEAR] - light) / (KNEE * noise)),
-            ((patches[:INNER] - sites.floor) / height).clip(-3, 3),
-            marks,
-            sites.scaled(own) - scaled,
-            compress((own - light) / noise) - 1,
-            scaled / 2,
-            compress(sites.floor / sites.unit) / 2,
-            np.log(sites.sky_variance) / 2,
-            np.log(noise),
-            np.log(noise / slope) / 2 + 1,
-            np.log(sites.poisson) / 2 + 1.5,
-            sky,
-            *more,
-        ]
-    )
-    return Features(inputs.T, np.vstack([shape[:TAPS], sky]).T, scaled, noise / slope)
+    shape -= own.scaled_light
+    near = compress((patches[:NEAR] - light) / own.near_unit)
+    inner = ((patches[:INNER] - sites.floor) / own.height).clip(-3, 3)
+    inputs = np.vstack([shape, near, inner, marks, *own.scalars, *more])
+    taps = np.vstack([shape[:TAPS], own.scalars[-1]])
+    return Features(inputs.T, taps.T, own.scaled_light, own.scaled_noise)

@@ -19,15 +19,28 @@ from .features import INPUTS, NEAR, NEIGHBOURS, TAPS, Features
 Tensor = Array
 ROUNDS = 4
 # The width of the layers, and how many follow the first.
-_SIZES = {"first": (80, 1), "later": (160, 2)}
-# How many numbers a pixel passes to each neighbour, and how many linear filters a round learns.
-MESSAGE, _FILTERS = 8, 12
+SIZES = {"first": (80, 1), "later": (160, 2)}
+# How many numbers a pixel passes to each neighbour.
+MESSAGE = 8
+# How many linear filters a round learns.
+FILTERS = 12
 # A later round is also given the 5x5 pixels as they were read, and the last log odds and error.
 RECALLED = NEAR + 2
-# A frame is summarised from this many peaks, taken from this many lists, and this many facts.
-PEAKS, PEAK_LISTS, _FACTS = 48, 3, 15
-_PEAK_WIDTH, _POOLS, _SUMMARY = 96, 6, 96
-_OUTPUTS = 4 + MESSAGE + TAPS + 1
+# The number of peaks from which a frame is summarised.
+PEAKS = 48
+# The number of lists that they are taken from.
+PEAK_LISTS = 3
+# The number of measurements and hints that go with them.
+_FACTS = 16
+# The width of the layers that see one peak.
+_PEAK_WIDTH = 96
+# The number of weighted means that are taken over the peaks.
+_POOLS = 6
+# The length of a frame's summary.
+_SUMMARY = 96
+# A round gives four numbers and a message, and then a weight for each tap.
+HEADS = 4 + MESSAGE
+_OUTPUTS = HEADS + TAPS + 1
 # The summary of a frame also predicts its kind and its FWHM.
 _GUESSES = 2
 
@@ -42,15 +55,15 @@ def layer_shapes() -> dict[str, tuple[int, int]]:
         "frame.1": (_SUMMARY, _SUMMARY),
         "frame.out": (_SUMMARY, _GUESSES),
     }
-    for name, (width, depth) in _SIZES.items():
+    for name, (width, depth) in SIZES.items():
         later = name == "later"
-        shapes[f"{name}.filters"] = TAPS + 1, _FILTERS
+        shapes[f"{name}.filters"] = TAPS + 1, FILTERS
         shapes[f"{name}.context"] = _SUMMARY, 2 * width
         shapes[f"{name}.0"] = INPUTS + later * RECALLED, width
-        shapes[f"{name}.carried"] = _FILTERS + later * (width + len(NEIGHBOURS) * MESSAGE), width
+        shapes[f"{name}.carried"] = FILTERS + later * (width + len(NEIGHBOURS) * MESSAGE), width
         shapes |= {f"{name}.{number + 1}": (width, width) for number in range(depth)}
         shapes[f"{name}.out"] = width, _OUTPUTS
-    return shapes | {"later.widen": (_SIZES["first"][0], _SIZES["later"][0])}
+    return shapes | {"later.widen": (SIZES["first"][0], SIZES["later"][0])}
 
 
 class RoundOutput(NamedTuple):
@@ -65,6 +78,15 @@ class RoundOutput(NamedTuple):
     log_noise: Tensor
     message: Tensor
     state: Tensor
+
+    @classmethod
+    def of(
+        cls, number: int, heads: Tensor, light: Tensor, weighted: Tensor, state: Tensor
+    ) -> "RoundOutput":
+        """Scale a round's `HEADS`, and correct the last ``light`` by the ``weighted`` taps."""
+        odds, step, log_error, log_noise = heads[:, :4].T
+        light = light + weighted / 8 + step / (8 if number else 1)
+        return cls(4 * odds, light, 2 * log_error - 2, log_noise / 2, heads[:, 4:], state)
 
     @classmethod
     def join(cls, network: "Network", parts: Sequence["RoundOutput"]) -> "RoundOutput":
@@ -144,7 +166,7 @@ class Network:
 
     def contexts(self, summary: Tensor) -> list[Tensor]:
         """Return what the first round takes from a frame's summary, and what the later ones do."""
-        return [self.layer(f"{name}.context", summary) for name in _SIZES]
+        return [self.layer(f"{name}.context", summary) for name in SIZES]
 
     def answer(
         self, number: int, seen: Features, carried: list[Tensor], context: Tensor
@@ -152,7 +174,7 @@ class Network:
         """Run one round. ``carried`` is the last round's state, and the neighbours' messages."""
         xp, taps, noise = self.xp, self.tensor(seen.taps), self.tensor(seen.noise)
         name = "later" if number else "first"
-        width, depth = _SIZES[name]
+        width, depth = SIZES[name]
         if number == 1:
             carried = [self.layer("later.widen", carried[0]), carried[1]]
         # Linear filters over the noise bring out a small hit on a bright star.
@@ -164,14 +186,10 @@ class Network:
         state = self.relu(state * (1 + context[:, :width]) + context[:, width:])
         for layer in range(1, depth + 1):
             state = state + self.relu(self.layer(f"{name}.{layer}", state))
-        output = self.layer(f"{name}.out", state)
-        odds, step, log_error, log_noise = self.precise(output[:, :4]).T
+        output = self.precise(self.layer(f"{name}.out", state))
         # The light is a weighted sum of the patch, with weights that the network chooses.
-        weighted = (self.precise(output[:, 4 + MESSAGE :]) * taps.clip(-2, 2)).sum(1)
-        light = self.tensor(seen.light) + weighted / 8 + step / (8 if number else 1)
-        return RoundOutput(
-            4 * odds, light, 2 * log_error - 2, log_noise / 2, output[:, 4:][:, :MESSAGE], state
-        )
+        weighted = (output[:, HEADS:] * taps.clip(-2, 2)).sum(1)
+        return RoundOutput.of(number, output[:, :HEADS], self.tensor(seen.light), weighted, state)
 
 
 def load(package: str, name: str) -> Network:

@@ -13,7 +13,6 @@ from scipy.constants import golden_ratio
 from ..._arrays import Array, Batch, in_parallel
 from ..._measure.mesh import Window
 from ..._measure.pixels import Residual, tiles
-from ..options import KINDS
 from .candidates import sharp_pixels
 from .features import INPUTS, REACH, WITH_AXES, Features, Sites, describe, low_quantile
 from .network import PEAK_LISTS, PEAKS, trained
@@ -25,8 +24,13 @@ _EACH = PEAKS // PEAK_LISTS
 SHARP = 4.0
 # A peak joins a list from these heights, in sigma, which noise does not reach.
 _LEAST = np.array([7.0, 2.5, 1.5])
-# Peaks are sought in this many tiles, about two million pixels, read with this border.
-_MOST_TILES, _BORDER = 16, 5
+# Most tiles in which peaks are sought, which is about two million pixels.
+_MOST_TILES = 16
+# The border that the filter needs around each. [pixels]
+_BORDER = 5
+# The pixels in one of the larger frames that the networks were trained on. Whatever depends on a
+# frame's size is told to them as if it were no larger than this.
+LARGEST_TRAINED = 80_000
 
 
 @dataclass(frozen=True)
@@ -63,14 +67,16 @@ class Hints:
     # A star's minor-axis FWHM as the pixels record it, and its flux over its peak.
     fwhm: float | None = None
     area: float | None = None
+    # Whether a periodic pattern was subtracted from the sky. It stays on the sources.
+    patterned: bool = False
 
     def as_numbers(self) -> list[float]:
         """Return the hints as inputs. One that is not given is zero, as is its flag."""
         width = np.log(self.fwhm / 3) if self.fwhm else 0
         wings = np.log(self.area / self.fwhm**2) if self.area and self.fwhm else 0
-        kinds = [self.kind == kind for kind in KINDS]
+        kinds = [self.kind == kind for kind in ("image", "spectrum", "dark")]
         psf = bool(self.fwhm), 2 * width, bool(wings), wings
-        return [*kinds, self.gain_known, self.one_colour, *psf]
+        return [*kinds, self.gain_known, self.one_colour, *psf, self.patterned]
 
 
 class SeenPeaks(NamedTuple):
@@ -93,10 +99,14 @@ class PeakSample:
     # The rows and the columns of all the peaks that were found, the highest first.
     places: Array
 
+    def with_hints(self, hints: Hints) -> Array:
+        """Return the facts, and then the hints as numbers."""
+        return np.array([*self.facts, *hints.as_numbers()], np.float32)
+
     def summary(self, hints: Hints) -> Array:
         """Return the network's summary of the frame."""
-        facts = np.array([[*self.facts, *hints.as_numbers()]], np.float32)
-        return trained().summarise(self.features[None], self.present[None], facts)
+        facts = self.with_hints(hints)
+        return trained().summarise(self.features[None], self.present[None], facts[None])
 
 
 def sample_peaks(residual: Residual, workers: int = 1) -> PeakSample:
@@ -121,7 +131,7 @@ def sample_peaks(residual: Residual, workers: int = 1) -> PeakSample:
     if seen:
         features[present, :INPUTS] = seen.features.inputs[order]
     features[:, INPUTS:] = np.eye(PEAK_LISTS).repeat(_EACH, 0)
-    density = np.log10((np.array(counts) + 0.5) / area) + 3.5
+    density = np.log10(np.array(counts) / area + 0.5 / min(area, LARGEST_TRAINED)) + 3.5
     sky = residual.sky
     facts = [*density, np.log(residual.poisson) / 2 + 1.5, min(sky.skew, 2), sky.correlated]
     places = np.array([peaks.y, peaks.x])[:, np.argsort(-peaks.heights[:, 0], kind="stable")]

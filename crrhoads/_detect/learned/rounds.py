@@ -14,29 +14,31 @@ from scipy import special
 from ..._arrays import Array, Batch, distinct
 from ..._measure.mesh import Window
 from ..._measure.pixels import Pixels
-from .features import (
-    CLOSE,
-    INNER,
-    NEAR,
-    NEIGHBOURS,
-    REACH,
-    WITH_AXES,
-    Sites,
-    describe,
-    flat_offsets,
-)
+from .features import INNER, NEIGHBOURS, REACH, Sites, flat_offsets
 from .network import MESSAGE, ROUNDS, Network, RoundOutput, Tensor, trained
+from .step import LastRound, Question, run_round
+
+try:
+    from .compiled import run_round as quickest_round
+except ImportError:  # The package was installed with no compiler.
+    from .step import run_round as quickest_round  # type: ignore[assignment]
 
 # Under these log odds (3%) a pixel is light: it is not replaced, and tells its neighbours nothing.
 DISMISSED = -3.5
-# A pixel is settled if its fill is known to this many sigma, and it is surely hit (99%) or too
-# faint to start an event.
-GOOD_FILL, _SURE, FAINT = 0.5, 4.6, 3.5
+# A pixel needs no further round if its fill is known to this many sigma, and it is either sure or
+# faint.
+GOOD_FILL = 0.5
+# Log odds from which a pixel is surely hit (99%). Stopping sooner saves a fifth of the later
+# rounds, but erases very sharp stars, whose odds fall from round to round.
+_SURE = 4.6
+# An excess under this many sigma is too faint to start an event.
+FAINT = 3.5
 # No light is further from the background than this, on the network's scale.
 _LARGEST = 20.0
-# The neighbours of a pixel are looked at if the first round gives it these log odds (18%), and
-# if they may be within this many sigma of joining a hit.
-_GROWS, RIM_SLACK = -1.5, 0.5
+# Least log odds in the first round (18%) at which a pixel's neighbours are looked at.
+_LEAST_ODDS_TO_GROW = -1.5
+# Those that are within this many sigma of joining a hit are looked at, since the fill may be lower.
+RIM_SLACK = 0.5
 
 # Pixels this far beyond a tile are judged with it, so that hits across its edge are seen whole.
 _OVERLAP = 6
@@ -78,16 +80,15 @@ class Tile:
     sites_at: Callable[[Array], Sites]
     # Given a round's number and some sites, what that round takes from their frame's summary.
     context: Callable[[int, Sites], Tensor]
+    run_round: Callable[[Network, Question, LastRound | None], RoundOutput] = run_round
     looked_at: list[tuple[Sites, RoundOutput]] = field(default_factory=list)
 
     def look_at(self, index: Array) -> None:
         """Give the pixels at some flat indices their first round, on the image as it was read."""
         self.unseen.put(index, False)
-        for some in np.array_split(index, -(-len(index) // self.network.chunk)):
-            sites = self.sites_at(some)
-            patches = self.image.take(sites.patch_indices(self.image.shape[1]))
-            seen = describe(sites, patches, np.zeros((WITH_AXES, len(some)), "f4"), sites.level)
-            self.looked_at.append((sites, self.network.answer(0, seen, [], self.context(0, sites))))
+        sites = self.sites_at(index)
+        asked = Question(0, self.image, sites, sites.level, self.context(0, sites))
+        self.looked_at.append((sites, self.run_round(self.network, asked, None)))
 
     def grow(self, rim: float, most: int) -> int:
         """
@@ -95,21 +96,14 @@ class Tile:
 
         A neighbour that is not about ``rim`` sigma over the background cannot join a hit.
         """
-        done = 0
         steps: Array = NEIGHBOURS @ (self.image.shape[1], 1)
         for iteration in range(1, most):
-            latest = self.looked_at[done:]
-            sites = Sites.join(
-                [s[self.network.array(output.odds) > _GROWS] for s, output in latest]
-            )
-            around, least = (
-                sites.index + steps[:, None],
-                (rim - RIM_SLACK) * sites.noise(sites.floor),
-            )
-            raised = self.image.take(around) > sites.floor + least
+            sites, output = self.looked_at[-1]
+            sites = sites[self.network.array(output.odds) > _LEAST_ODDS_TO_GROW]
+            around, noise = sites.index + steps[:, None], sites.noise(sites.floor)
+            raised = self.image.take(around) > sites.floor + (rim - RIM_SLACK) * noise
             if not len(index := distinct(around[raised & self.unseen.take(around)])):
                 return iteration
-            done = len(self.looked_at)
             self.look_at(index)
         return most
 
@@ -124,14 +118,14 @@ class Rounds:
 
     def __init__(self, tile: Tile, sites: Sites, first: RoundOutput):
         network, image = tile.network, tile.image
-        self.network, self.image, self.context, self.sites = network, image, tile.context, sites
+        self.tile, self.network, self.image, self.sites = tile, network, image, sites
         # The latest round's output, for the sites that were in it.
         self.answer = first
         self.estimates, self.mended = Estimates.of(network, first, sites), image.copy()
         self.rows = np.arange(len(sites))
         # Each pixel's row in the next two arrays, whose first row stands for all other pixels.
-        self.numbers = np.zeros(image.size, np.int32)
-        self.numbers[sites.index] = self.rows + 1
+        self.site_of_pixel = np.zeros(image.size, np.int32)
+        self.site_of_pixel[sites.index] = self.rows + 1
         self.chances = np.zeros(len(sites) + 1, np.float32)
         self.messages = network.tensor(np.zeros((len(sites) + 1, MESSAGE), np.float32))
         self._publish(sites, self.estimates, first.message)
@@ -139,8 +133,8 @@ class Rounds:
     def _publish(self, sites: Sites, estimates: Estimates, message: Tensor) -> None:
         """Show the next round what was concluded, and move likely hits towards their fills."""
         # A message fades in over two units of log odds, so a dismissed pixel is like any other.
-        loudness = self.network.tensor((estimates.odds[:, None] - DISMISSED).clip(0, 2) / 2)
-        self.messages = self.network.with_rows(self.messages, self.rows + 1, message * loudness)
+        fade = self.network.tensor((estimates.odds[:, None] - DISMISSED).clip(0, 2) / 2)
+        self.messages = self.network.with_rows(self.messages, self.rows + 1, message * fade)
         chance = special.expit(estimates.odds) * (estimates.odds > DISMISSED)
         self.chances[self.rows + 1] = chance
         light, share = sites.scaled(estimates.light), (1.2 * chance - 0.1).clip(0, 1)
@@ -153,47 +147,27 @@ class Rounds:
         noise = sites.noise(estimates.light) * estimates.noise_factor
         decided = (estimates.odds > _SURE) | (sites.value - estimates.light < FAINT * noise)
         around = sites.index + flat_offsets(self.image.shape[1])[:INNER, :1]
-        beside_a_hit = self.chances.take(self.numbers.take(around)).max(0) > 0.5
+        beside_a_hit = self.chances.take(self.site_of_pixel.take(around)).max(0) > 0.5
         possible = (estimates.odds > DISMISSED) | beside_a_hit & (estimates.odds > 1.5 * DISMISSED)
         return possible & ~(decided & (estimates.error < GOOD_FILL * noise))
 
     def advance(self, number: int) -> bool:
         """Run a later round, and tell whether any site needed it."""
-        network, staying = self.network, np.flatnonzero(self._unsettled())
-        if not len(staying):
+        if not len(staying := np.flatnonzero(self._unsettled())):
             return False
-        self.rows, size = self.rows[staying], network.chunk
-        chunks = [slice(start, start + size) for start in range(0, len(staying), size)]
-        parts = [self._ask(number, self.rows[some], staying[some]) for some in chunks]
-        answer, sites = RoundOutput.join(network, parts), self.sites[self.rows]
-        estimates, self.answer = Estimates.of(network, answer, sites), answer
+        self.rows = self.rows[staying]
+        tile, sites, before = self.tile, self.sites[self.rows], self.estimates[self.rows]
+        # The offsets and factors only bring each input to about unit size.
+        log_error = np.log(before.error / sites.slope(before.light)) / 2 + 1
+        recalled = np.array([before.odds.clip(-12, 12) / 4, log_error])
+        left = self.mended, self.site_of_pixel, self.chances, self.messages, self.answer.state
+        asked = Question(number, self.image, sites, before.light, tile.context(number, sites))
+        self.answer = tile.run_round(self.network, asked, LastRound(*left, staying, recalled))
+        estimates = Estimates.of(self.network, self.answer, sites)
         for name, values in vars(estimates).items():
             getattr(self.estimates, name)[self.rows] = values
-        self._publish(sites, estimates, answer.message)
+        self._publish(sites, estimates, self.answer.message)
         return True
-
-    def _ask(self, number: int, rows: Array, state_rows: Array) -> RoundOutput:
-        """Show the network some sites as the last round left them, and as they were read."""
-        network, sites, last = self.network, self.sites[rows], self.estimates[rows]
-        patch = sites.patch_indices(self.image.shape[1])
-        numbers = self.numbers.take(patch[:NEAR])
-        as_read = sites.scaled(self.image.take(patch[:NEAR])) - sites.scaled(last.light)
-        as_read[np.isnan(as_read)] = 0
-        doubt = np.log(last.error / sites.slope(last.light)) / 2 + 1
-        recalled = as_read, last.odds.clip(-12, 12) / 4, doubt
-        chances = np.zeros((WITH_AXES, len(rows)), np.float32)
-        chances[:NEAR] = self.chances.take(numbers)
-        # Distant pixels are shown as they were read, so that a doubt cannot run along a line.
-        patches = self.mended.take(patch)
-        patches[~CLOSE] = self.image.take(patch[~CLOSE])
-        seen = describe(sites, patches, chances, last.light, *recalled)
-        heard = network.rows(self.messages, numbers[1:INNER].T.ravel()).reshape(len(rows), -1)
-        return network.answer(
-            number,
-            seen,
-            [network.rows(self.answer.state, state_rows), heard],
-            self.context(number, sites),
-        )
 
 
 @dataclass(frozen=True)
@@ -210,11 +184,14 @@ class PixelOdds(Batch):
     # The log odds that the excess is not light, and whether the filter nominated the pixel.
     odds: Array
     nominated: Array
+    # The log odds that the pixel has gained by being sharper than a PSF that the user gave.
+    too_sharp: Array
 
     @classmethod
     def none(cls) -> "PixelOdds":
         """Return no pixels."""
-        return cls(*(np.zeros(0, kind) for kind in (np.intp, np.intp, *[np.float32] * 5, bool)))
+        kinds = np.intp, np.intp, *[np.float32] * 5, bool, np.float32
+        return cls(*(np.zeros(0, kind) for kind in kinds))
 
     @property
     def significance(self) -> Array:
@@ -227,7 +204,7 @@ def corrected_noise(noise: Array, log_factor: Array) -> Array:
     return noise * np.exp(log_factor - log_factor.clip(-_NOISE_SCATTER, _NOISE_SCATTER))
 
 
-def conclude(tile: Tile, window: Window, nominated: int) -> PixelOdds:
+def run_later_rounds(tile: Tile, window: Window, nominated: int) -> PixelOdds:
     """Run the later rounds, and return the sites in a window. The first were ``nominated``."""
     rounds = tile.start_rounds()
     for number in range(1, ROUNDS):
@@ -242,7 +219,7 @@ def conclude(tile: Tile, window: Window, nominated: int) -> PixelOdds:
     (rows, columns), (y, x) = window, np.divmod(sites.index, tile.image.shape[1])
     y, x, error = y + rows.start - HALO, x + columns.start - HALO, LAPLACE_TO_SIGMA * error
     first = np.arange(len(y)) < nominated
-    judged = PixelOdds(y, x, sites.value, light, error, noise, odds, first)
+    judged = PixelOdds(y, x, sites.value, light, error, noise, odds, first, 0 * odds)
     return judged[(y >= rows.start) & (y < rows.stop) & (x >= columns.start) & (x < columns.stop)]
 
 
@@ -255,4 +232,7 @@ def open_tile(pixels: Pixels, poisson: float, summary: Array) -> Tile:
     def sites_at(index: Array) -> Sites:
         return Sites.at(pixels.value, index, pixels.variance.take(index), poisson)
 
-    return Tile(network, pixels.value, unseen, sites_at, lambda number, _: contexts[number > 0])
+    def context(number: int, _: Sites) -> Array:
+        return contexts[number > 0]
+
+    return Tile(network, pixels.value, unseen, sites_at, context, quickest_round)

@@ -1,0 +1,3 @@
+from ..._arrays import Array
+
+def run_round(arrays: tuple[Array, ...], wide: bool, /) -> None: ...
