@@ -13,7 +13,7 @@ SIGMA = np.sqrt(SKY + 25)
 FRAMES = Path(os.environ.get("CRRHOADS_FRAMES", Path(__file__).parents[2] / "shared" / "frames"))
 needs_frames = pytest.mark.skipif(not FRAMES.is_dir(), reason="the real frames are not here")
 allow_sharp = pytest.mark.filterwarnings("ignore:The .* undersampled")
-# Hits that are aimed at sources look to the audit like flags that favour them.
+# Where many hits are aimed at sources, the verdict expects to have taken some of their light.
 aimed_hits = pytest.mark.filterwarnings("ignore::crrhoads.LightLossWarning")
 
 
@@ -50,9 +50,3 @@ def box_sums(image, y, x, radius):
 def differing(mask, reference):
     """The pixels on which two masks disagree, as a share of the reference."""
     return (mask != reference).sum() / reference.sum()
-
-
-def known_fault(reason, *values):
-    """Mark a test, or one set of its ``values``, that the method is known to fail."""
-    mark = pytest.mark.xfail(strict=True, reason=reason, raises=AssertionError)
-    return pytest.param(*values, marks=mark) if values else mark

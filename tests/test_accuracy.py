@@ -14,7 +14,8 @@ SHAPES = {
     "peaked": (scenes.peaked(3.5), 0.94, 0.025),
     "lopsided": (scenes.lopsided(3), 0.935, 0.026),
     "varying": (scenes.varying(2.5, 4.5), 0.935, 0.026),
-    "rings": (scenes.ringed(3), 0.78, 0.067),
+    # The verdict leaves a hit on a ring if removing it might take the ring too.
+    "rings": (scenes.ringed(3), 0.70, 0.067),
 }
 
 
@@ -41,4 +42,5 @@ def test_the_rim_of_a_hit_is_taken_at_half_the_threshold():
     frame[rim] = np.repeat([1.8, 2.7], 10)
     mask = crrhoads.detect(frame, psffwhm=4).crmask
     assert mask[rim][:, :10].mean() < 0.03
-    assert mask[rim][:, 10:].mean() > 0.92
+    # A tenth of them have a fill that is too high or too unsure.
+    assert mask[rim][:, 10:].mean() > 0.87

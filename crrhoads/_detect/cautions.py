@@ -2,18 +2,28 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from .. import theory
+from .._arrays import Array
 from .._measure.psf import UNDERSAMPLED
-from .audit import worst_places
 from .options import Options
 from .results import Caution, FrameResult
 
 # A given FWHM this much over the measured one is beyond the error of the measurement.
 _TOO_WIDE = 1.2
-# Hits that are left in are worth a warning from this many, and this share of those removed.
-_MANY_LEFT, _SHARE_LEFT = 15, 0.15
+# Fewest hits left in that are worth a warning.
+_MANY_LEFT = 15
+# They must also be this share of the hits removed, or every large frame would warn.
+_SHARE_LEFT = 0.15
 # Even an hour in orbit leaves fewer pixels hit.
 _IMPLAUSIBLE_SHARE = 0.15
+# A loss of light is worth a warning if it is expected in this many places.
+_MANY_LOST = 2.0
+# That must also be this share of the events removed, or any frame that is large enough would warn.
+_SHARE_LOST = 0.03
+# A warning gives this many positions.
+_NAMED = 5
 
 
 def cautions(result: FrameResult, options: Options) -> Iterator[Caution]:
@@ -21,21 +31,45 @@ def cautions(result: FrameResult, options: Options) -> Iterator[Caution]:
     yield from result.cautions
     if not result.iterations:
         return
-    if result.model.sources.kind != "dark":
+    model = result.model
+    used, given = model.exposure.residual.frame.background, result.frame.background
+    if given is not None and (used is None or not np.shares_memory(used, given)):
+        yield Caution(
+            "The background that was given was not used, since many pixels lie far under it. The "
+            "sky was measured instead. Check that it is this frame's, in the units of its data."
+        )
+    if model.sources.kind in ("image", "spectrum"):
         yield from map(Caution, _about_the_psf(result, options))
-    if result.model.exposure.residual.sky.correlated:
+    if model.exposure.residual.sky.correlated:
         yield Caution(
             "Neighbouring pixels share their noise, so the frame seems to have been resampled. "
             "Hits that were blurred with it are left in. Clean the original exposures instead."
         )
-    usable = sum(model.exposure.usable for model in result.models)
-    if len(result.y) > _IMPLAUSIBLE_SHARE * usable + 2 * result.expected_false_alarms:
+    risks = result.risks
+    if (lost := risks.chance.sum()) > max(_MANY_LOST, _SHARE_LOST * len(risks)):
+        yield Caution(
+            f"Real light may have been removed: about {lost:.0f} of the {len(risks)} hits are "
+            "expected to be sources that look like hits. Protect your targets, give psffwhm or "
+            "psfk, or clean several exposures together with cosmicray_joint.",
+            _worst_places(risks.y, risks.x, risks.chance),
+        )
+    usable = sum(plane.exposure.usable for plane in result.models)
+    if (
+        np.count_nonzero(result.significance)
+        > _IMPLAUSIBLE_SHARE * usable + 2 * result.expected_false_alarms
+    ):
         yield Caution(
             f"{len(result.y) / usable:.0%} of the pixels were flagged, which is implausible for "
             "cosmic rays, so real light may be lost. Check psffwhm and invar, and mask any bad "
             "regions.",
-            worst_places(result.y, result.x, result.values - result.fill),
+            _worst_places(result.y, result.x, result.values - result.fill),
         )
+
+
+def _worst_places(y: Array, x: Array, badness: Array) -> tuple[tuple[int, int], ...]:
+    """Return the few worst of some places, as (row, column)."""
+    order = np.argsort(-badness, kind="stable")[:_NAMED]
+    return tuple(zip(y[order].tolist(), x[order].tolist(), strict=True))
 
 
 def _about_the_psf(result: FrameResult, options: Options) -> Iterator[str]:

@@ -20,35 +20,70 @@ from .._measure.frame import Frame
 from .._measure.pixels import Residual
 from .results import planes
 
-HOT, COLD, COLUMN = 1, 2, 4
+# The bit of a hot pixel in a map of defects.
+HOT = 1
+# The bit of a cold pixel.
+COLD = 2
+# The bit of a bad column or row.
+COLUMN = 4
 
 # Exposures are compared this many at a time, which bounds the memory.
 _GROUP = 7
-# A defect stands out by this many sigma, in over two thirds of a group's exposures. That is
-# under the threshold for a hit, so that it covers the pixels which are always flagged.
-_CLEAR, _THIRD = 3.5, 0.33
+# Least excess of a defect, in sigma. It is under the threshold for a hit, so that it covers the
+# pixels which are always flagged.
+_CLEAR = 3.5
+# The share of a group's exposures in which a defect may fall short of that.
+_THIRD = 0.33
 # Light beside a pixel, or the lack of it, counts from this many times its error.
 _SURE = 3.0
 # The level around a pixel is read along each axis, from two pixels away to this many.
 _REACH = 7
-_ARMS, _BESIDE = abs(np.arange(-_REACH, _REACH + 1)) > 1, np.array([-1, 1])
+# The places along a cut from which the level is read.
+_ARMS = abs(np.arange(-_REACH, _REACH + 1)) > 1
+# The steps to the two pixels beside one.
+_BESIDE = np.array([-1, 1])
 # The pixels beside a star of FWHM 0.7 hold 0.05 of its peak. Those beside a hot pixel hold under
 # 0.03, which the capacitance between an infrared array's pixels gives them.
 _LEAST_SPILL = 0.04
-# A faint star is taken to spill this share of what the sharper quarter of the bright ones do,
-# which allows for its place in the pixel and in the field. With no star, a FWHM of 2 is assumed.
-_MARGIN, _SHARPER, _MOST_SPILL = 0.6, 0.25, 0.5
+# A faint star is taken to spill this share of what the sharp bright ones do, which allows for its
+# place in the pixel and in the field.
+_MARGIN = 0.6
+# The quantile of the bright stars' spills that counts as sharp.
+_SHARPER = 0.25
+# The spill of a star with a FWHM of 2, which is assumed if none is seen.
+_MOST_SPILL = 0.5
 # Stars are chosen for their spill, which noise may have raised, so this many sigma are taken off.
 _SELECTION_BIAS = 2.0
 # On a line or a trace, a defect must be this share of its light, which flat-field errors are not.
 _CONTRAST = 0.2
-# Columns are binned by this many rows, and a bad one runs for at least this many bins.
-_BIN, _RUN = 16, 3
-# The error of a median over that of a mean, and the upper quartile of a unit Gaussian's size.
-_MEDIAN_ERROR, _QUARTILE = 1.25, 1.15
-# Stars that rise this far towards the frame's highest pixel may have bled, and their trails are
-# not binned. One that covers the second share of a column is a hot column that crosses a star.
-_BLEEDING, _END_TO_END = 0.5, 0.9
+# A flat corrects a pixel or a column whose response is off by under this share.
+_CORRECTABLE = 0.1
+# A level may include a bias, so its light is limited by what the noise allows at this gain.
+# [electrons per unit]
+_HIGH_GAIN = 4
+# A frame whose noise is under this many units has been scaled, and has no bias.
+_SCALED_NOISE = 0.3
+# The number of bright stars on which drift is measured.
+_STARS = 40
+# Fewest of them that must agree on it; chance gives two or three.
+_AGREEING = 6
+# Two measurements of one star agree to this many pixels.
+_SAME_PLACE = 1.5
+# A star that has moved by this many pixels has left the pixel that held its peak.
+_MOVED = 2.5
+# The rows in a bin, which lowers the noise of a column threefold.
+_BIN = 16
+# Fewest bins along a bad column, since a star or a track may fill two.
+_RUN = 3
+# The error of a median over that of a mean.
+_MEDIAN_ERROR = 1.25
+# The upper quartile of the absolute value of a unit Gaussian.
+_QUARTILE = 1.15
+# Stars that rise this far towards the frame's highest pixel may have bled, so their trails are not
+# binned.
+_BLEEDING = 0.5
+# A trail that covers this share of a column is a hot column that crosses a star.
+_END_TO_END = 0.9
 
 
 class Whitened(NamedTuple):
@@ -58,6 +93,10 @@ class Whitened(NamedTuple):
     # The same after binning along the columns, and along the rows, which are turned upright.
     columns: Array
     rows: Array
+    # The light on the typical pixel, in sigma.
+    light: float
+    # The places, as x + iy, of the brightest peaks that are wider than a defect.
+    stars: Array
 
 
 def whiten(frame: Frame, *, mosaic: bool) -> Whitened | None:
@@ -74,7 +113,31 @@ def whiten(frame: Frame, *, mosaic: bool) -> Whitened | None:
         bled.flat[saturated_pixels(residual, sky + _BLEEDING * (highest - sky), 1)] = True
         bled &= (bled.mean(0) < _END_TO_END) & (bled.mean(1, keepdims=True) < _END_TO_END)
         unbled[window] = np.where(bled, np.nan, image)
-    return Whitened(pixels, _binned(unbled), _binned(unbled.T))
+    noise = residual.scale
+    light = min(sky / noise, _HIGH_GAIN * noise if noise > _SCALED_NOISE else np.inf)
+    return Whitened(pixels, _binned(unbled), _binned(unbled.T), light, _brightest(unbled))
+
+
+def _brightest(image: Array) -> Array:
+    """Return the places of the highest peaks that are lit along both axes."""
+    wide = ndimage.minimum_filter(np.nan_to_num(image), 2)
+    y, x = np.nonzero((wide > _CLEAR) & (wide == ndimage.maximum_filter(wide, 2 * _REACH + 1)))
+    return (x + 1j * y)[np.argsort(-wide[y, x])[:_STARS]]
+
+
+def _has_drifted(stars: Sequence[Array]) -> bool:
+    """Tell whether the sky has moved so far that no star is on one pixel in most exposures."""
+    shifts = []
+    for others in stars:
+        offsets = (others - stars[0][:, None]).ravel()
+        votes = np.sum(abs(offsets - offsets[:, None]) < _SAME_PLACE, 1)
+        if votes.max(initial=0) < _AGREEING:
+            return False
+        # Among evenly spaced stars several offsets fit, and the least is the safest.
+        likely = offsets[votes > votes.max() / 2]
+        shifts.append(likely[abs(likely).argmin()])
+    together = np.sum(abs(np.subtract.outer(shifts, shifts)) < _MOVED, 1).max()
+    return bool(together < len(stars) - int(_THIRD * len(stars)))
 
 
 def _binned(image: Array) -> Array:
@@ -87,10 +150,11 @@ def find_persistent(exposures: Iterable[Whitened]) -> Array | None:
     """Return the bits of the defects that half of the groups show; None without two exposures."""
     groups, votes = 0, np.zeros((3, 1, 1), np.uint16)
     for group in _in_groups(exposures):
-        pixels, columns, rows = zip(*group, strict=True)
-        height, width = pixels[0].shape
-        lines = _bad_columns(columns, height) | _bad_columns(rows, width).T
-        found = _sharp(pixels, 1, (0, 1)), _sharp(pixels, -1, (0, 1)), lines
+        pixels, columns, rows, lights, stars = zip(*group, strict=True)
+        (height, width), least = pixels[0].shape, _CORRECTABLE * min(lights)
+        lines = _bad_columns(columns, height, least) | _bad_columns(rows, width, least).T
+        hot = _sharp(pixels, 1, (0, 1), least, drifted=_has_drifted(stars))
+        found = hot, _sharp(pixels, -1, (0, 1), least), lines
         groups, votes = groups + 1, votes + np.array(found)
         del pixels  # Or this group would be held while the next is read.
     if not groups:
@@ -111,9 +175,10 @@ def _in_groups(exposures: Iterable[Whitened]) -> Iterator[deque[Whitened]]:
         yield group
 
 
-def _bad_columns(binned: Sequence[Array], height: int) -> Array:
+def _bad_columns(binned: Sequence[Array], height: int, least: float) -> Array:
     """Return the pixels of the stretches of columns that are too high or too low."""
-    found = _sharp(binned, 1, (1,)) | _sharp(binned, -1, (1,))
+    least *= np.sqrt(_BIN) / _MEDIAN_ERROR
+    found = _sharp(binned, 1, (1,), least) | _sharp(binned, -1, (1,), least)
     # Stars hide parts of a bad column, so gaps are closed, between stretches and at the edges.
     # One further bin is kept at each end, since the defect may stop inside it.
     found = ndimage.binary_dilation(found, np.ones((2 * _RUN + 1, 1)))
@@ -168,9 +233,24 @@ def _scatter(cuts: Array) -> Array:
     return quantile(abs(cuts[..., _ARMS]), 0.75) / _QUARTILE
 
 
-def _sharp(images: Sequence[Array], sign: int, axes: tuple[int, ...]) -> Array:
-    """Tell which pixels rise, or with a negative ``sign`` fall, too sharply along ``axes``."""
+def _sharp(
+    images: Sequence[Array],
+    sign: int,
+    axes: tuple[int, ...],
+    least: float,
+    *,
+    drifted: bool = False,
+) -> Array:
+    """
+    Tell which pixels rise by ``least``, or with a negative ``sign`` fall, too sharply.
+
+    If the sky has ``drifted``, no sharp star stays on a pixel, so the test of sharpness is easier.
+    """
     y, x, found = _standing_out(images, sign, axes)
+    # Light on the pixels around one makes its excess uncertain, but less so if that light drifts.
+    clear = (found.excess > _CLEAR * found.scatter ** (0.5 if drifted else 1)).all(1)
+    clear &= found.excess.min(1) > _CONTRAST * found.excess.max(1)
+    y, x, found = y[clear], x[clear], found[clear]
     # A pixel is tested along both axes. A column is tested across, and must be long.
     extent = np.ones((1 if 0 in axes else _RUN, 1), bool)
 
@@ -184,8 +264,12 @@ def _sharp(images: Sequence[Array], sign: int, axes: tuple[int, ...]) -> Array:
     is_light = ~unlit.any(1) & np.isfinite(found.spill).any(1)
     steady = found.is_peak & ~(found.steady_spill < found.negligible)
     stars = as_image(np.logical_and(is_light, steady.all(1)))[y, x]
-    lacking = _least_share(found[stars]) * found.excess - found.spill > _SURE * found.error
-
+    share = _MOST_SPILL if drifted else _least_share(found[stars])
+    lacking = share * found.excess - found.spill > _SURE * found.error
+    lacking &= found.excess.max(1, keepdims=True) > least
+    if drifted:
+        is_peak = found.is_peak.all(1, keepdims=True)
+        return as_image(np.asarray((lacking & (is_peak | unlit)).any(1)))
     # What adjoins light along those axes is its wing, its spike or its bleed trail.
     labels = _adjoining(images[0].shape, y, x, axes)
     return as_image((unlit & lacking).any(1) & ~np.isin(labels, labels[is_light]))
@@ -217,10 +301,7 @@ def _standing_out(
         places = y[some, None, None] + steps[0], x[some, None, None] + steps[1]
         return _Profiles.of(sign * np.stack([Frame(i).sample(*places) for i in images], 2), sign)
 
-    found = _Profiles.join(in_pieces(measure, len(y), CACHE_PIXELS // steps.size))
-    clear = (found.excess > _CLEAR * found.scatter).all(1)
-    clear &= found.excess.min(1) > _CONTRAST * found.excess.max(1)
-    return y[clear], x[clear], found[clear]
+    return y, x, _Profiles.join(in_pieces(measure, len(y), CACHE_PIXELS // steps.size))
 
 
 def _candidates(images: Sequence[Array], sign: int, axes: tuple[int, ...]) -> tuple[Array, ...]:

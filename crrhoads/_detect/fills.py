@@ -9,14 +9,22 @@ from .._arrays import CACHE_PIXELS, Array, in_pieces
 from .._locks import one_blas_thread
 from .._measure.frame import Frame
 from .._measure.pixels import Residual
-from . import extended
-from .results import FrameResult
+from . import extended, extracted
+from .results import FrameResult, HitPixels
 
 # The offsets of the 5x5 pixels around one.
 _Y, _X = np.mgrid[-2:3, -2:3].reshape(2, -1)
 
 # This many pixels from the nearest known one, the network's fill counts for nothing.
 _DEEP = 6
+
+
+def replaced_pixels(result: FrameResult, cleantype: str | None) -> HitPixels:
+    """Return the pixels whose values change, which are the hits and then the known defects."""
+    if cleantype == "none":
+        return HitPixels.none()
+    hits = HitPixels(result.y, result.x, *replacements(result, cleantype), result.significance)
+    return HitPixels.join([hits, result.defects])
 
 
 def replacements(result: FrameResult, cleantype: str | None) -> tuple[Array, Array]:
@@ -26,10 +34,11 @@ def replacements(result: FrameResult, cleantype: str | None) -> tuple[Array, Arr
         return result.fill, result.error
     fill = result.sky_at(y, x)[0]
     if cleantype in _NEIGHBOUR_FILLS:
-        mask = result.mask()
+        mask, is_row = result.mask(), result.model.sources.kind == "extracted"
+        steps = result.step * (not is_row), result.step
 
         def local(s: slice) -> Array:
-            return _from_neighbours(cleantype, frame, mask, y[s], x[s], result.step)
+            return _from_neighbours(cleantype, frame, mask, y[s], x[s], steps)
 
         nearby = np.concatenate(in_pieces(local, len(y), CACHE_PIXELS // 25))
         fill = np.where(np.isnan(nearby), fill, nearby)
@@ -46,8 +55,10 @@ def fill_pixels(result: FrameResult, y: Array, x: Array) -> tuple[Array, Array]:
         if not model.searchable or not len(rows):
             error[rows] *= not residual.sky.blank
             continue
-        filled = extended.fill(model, j, i)
-        light, light_error = _fill_wide_patches(residual, j, i, *filled)
+        if model.sources.kind == "extracted":
+            light, light_error = extracted.fill(model, j, i)
+        else:
+            light, light_error = _fill_wide_patches(residual, j, i, *extended.fill(model, j, i))
         fill[rows] += light * residual.scale
         error[rows] = light_error * residual.scale
     return fill, error
@@ -77,14 +88,20 @@ _NEIGHBOUR_FILLS: dict[str, tuple[bool, Callable[[Array], Array]]] = {
 CLEANTYPES = ("background", "none", *_NEIGHBOUR_FILLS)
 
 
-def _from_neighbours(name: str, frame: Frame, hits: Array, y: Array, x: Array, step: int) -> Array:
-    """Return a statistic of 5x5 pixels, ``step`` apart, or NaN where none of them is usable."""
+def _from_neighbours(
+    name: str, frame: Frame, hits: Array, y: Array, x: Array, steps: tuple[int, int]
+) -> Array:
+    """
+    Return a statistic of 5x5 pixels, some ``steps`` apart, or NaN where none of them is usable.
+
+    As in astroscrappy, any given background is taken off first, and added back afterwards.
+    """
     skip_hits, statistic = _NEIGHBOUR_FILLS[name]
-    y, x = y[:, None] + step * _Y, x[:, None] + step * _X
-    values = frame.sample(y, x, frame.data)
+    background = 0 if frame.background is None else frame.background[y, x]
+    y, x = y[:, None] + steps[0] * _Y, x[:, None] + steps[1] * _X
     usable = ~(skip_hits & hits[y.clip(0, len(hits) - 1), x.clip(0, hits.shape[1] - 1)])
     with np.errstate(invalid="ignore"):
-        return statistic(np.where(usable, values, np.nan))
+        return background + statistic(np.where(usable, frame.sample(y, x), np.nan))
 
 
 def _fill_wide_patches(

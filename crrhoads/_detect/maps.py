@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from .._arrays import Array
 from .._measure.mesh import Window
+from . import extracted
 from .model import FrameModel
 from .results import FrameResult
 
@@ -40,6 +41,9 @@ def significance_map(result: FrameResult) -> Array:
 
     def plane(model: FrameModel, _: Window) -> Array:
         residual, kernel = model.exposure.residual, model.kernel(result.sigclip)
+        if model.sources.kind == "extracted":
+            spectra, variance = extracted.light_of(residual.frame), extracted.variance_of(model)
+            return np.nan_to_num(extracted.sharpness(model, spectra, variance))
         image, noise = residual.normalised()
         rows, y, x = hits[id(model)]
         image[y, x] = (result.fill - sky)[rows] / residual.scale / noise[y, x]

@@ -1,6 +1,6 @@
 """The model of a frame that the search rests on: its measurements, its sources and the settings."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,8 +23,10 @@ from .options import Options
 FALLBACK_FWHM = 1.1
 # The paper's filter does nothing on so sharp a PSF, so it falls back on good seeing.
 _PAPER_FALLBACK_FWHM = 2.5
-# A peak is a star under these log odds of a hit (12%), and shows its shape from this many sigma.
-_STAR, _BRIGHT = -2, 8
+# A peak is a star under these log odds of a hit (12%).
+_STAR = -2
+# Least height at which a star shows its shape, in sigma.
+_BRIGHT = 8
 # The network's guess at the FWHM picks out the stars among galaxies and blends. It is trusted to
 # this much in the logarithm.
 _GUESS_ERROR = 0.2
@@ -37,8 +39,10 @@ _SPECTRUM = 1
 
 # Fewer pixels than this, or a side under three, cannot show their own noise.
 _TINY = 100
-# A model of the background is dropped if this share of the pixels lie this many sigma under it.
-_MOST_DIPS, _DIP = 5e-4, 6
+# A model of the background is dropped if over this share of the pixels dip under it.
+_MOST_DIPS = 5e-4
+# The depth of a dip, in sigma, which noise does not reach.
+_DIP = 6
 
 
 @dataclass(frozen=True)
@@ -50,11 +54,14 @@ class SourceModel:
     psf: Psf
     measured: Psf | None
     # The fits to the stars that show it.
-    stars: StarFits | None
-    # The network's summary of the frame.
-    summary: Array
+    stars: StarFits | None = None
+    # The network's summary of the frame, and the facts and hints that went into it.
+    summary: Array = field(default_factory=lambda: np.zeros(0))
+    facts: Array = field(default_factory=lambda: np.zeros(0))
     # The rows and the columns of its peaks, the highest first.
-    peaks: Array
+    peaks: Array = field(default_factory=lambda: np.zeros((2, 0), np.intp))
+    # The network's log odds that the frame is a spectrum.
+    spectrum_odds: float = 0.0
 
     @property
     def least_width(self) -> float:
@@ -66,7 +73,7 @@ class SourceModel:
 def model_sources(exposure: Exposure, camera: Camera, options: Options) -> SourceModel:
     """Return the model that the options ask for, or that the frame shows."""
     sample = sample_peaks(exposure.residual, exposure.workers)
-    hints = Hints(options.kind, exposure.gain_known, camera.mosaic)
+    hints = Hints(options.kind, exposure.gain_known, camera.mosaic, patterned=camera.patterned)
     summary = sample.summary(hints)
     shown, frame = summary, exposure.residual.frame
     if frame.background is not None and not camera.patterned:
@@ -96,8 +103,10 @@ def model_sources(exposure: Exposure, camera: Camera, options: Options) -> Sourc
     psf = psf.with_wings(options.psfbeta) if options.psfbeta else psf
     # The network is told what the user or the header has said. It can see the rest for itself.
     if kind != "dark" and (psf.source in ("given", "camera") or (measured and psf.area)):
-        summary = sample.summary(replace(hints, fwhm=psf.recorded, area=psf.area))
-    return SourceModel(kind, psf, measured, stars, summary, sample.places)
+        hints = replace(hints, fwhm=psf.recorded, area=psf.area)
+        summary = sample.summary(hints)
+    facts = sample.with_hints(hints)
+    return SourceModel(kind, psf, measured, stars, summary, facts, sample.places, spectrum_odds)
 
 
 def _measure_psf(
@@ -143,7 +152,8 @@ class FrameModel:
     def searchable(self) -> bool:
         """Whether the frame has enough pixels and noise to be searched."""
         residual = self.exposure.residual
-        enough = self.exposure.usable >= _TINY and min(residual.shape) >= 3
+        sides = residual.shape[1:] if self.sources.kind == "extracted" else residual.shape
+        enough = self.exposure.usable >= _TINY and min(sides) >= 3
         return enough and not residual.sky.blank
 
     def kernel(self, k: float) -> Kernel:

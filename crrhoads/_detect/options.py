@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 from .._measure.psf import GivenPsf
 
-KINDS = ("image", "spectrum", "dark")
-# Unless sigfrac is given, a hit's neighbours must pass this share of the threshold. Those of a
-# one-pixel hit, which shows no spread, must pass the second share.
-_RIM, LONE_RIM = 0.5, 0.8
+KINDS = ("image", "spectrum", "dark", "extracted")
+# Unless sigfrac is given, a hit's neighbours must pass this share of the threshold.
+_RIM = 0.5
+# Those of a one-pixel hit, which shows no spread, must pass this share.
+LONE_RIM = 0.8
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Options:
     psfbeta: float | None = None
     kernel_scale: float = 0.9
     box_size: tuple[int, int] | None = None
+    # Pixels within this many steps of a hit are flagged too.
+    grow: int = 0
     workers: int = 1
     # Whether joint cleaning keeps what has the shape of a star, and is in one exposure only.
     transients: bool = True

@@ -1,7 +1,7 @@
 """What was found, in one plane of pixels and in a whole frame."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class HitPixels(Batch):
 
 @dataclass(frozen=True)
 class DoubtfulEvents(Batch):
-    """Events that were left in: the brightest pixel, the light, and the chance of a hit."""
+    """Events that may be misjudged: the brightest pixel, the light, and the chance of that."""
 
     y: Array
     x: Array
@@ -55,12 +55,6 @@ class Caution:
     # If real light may have been removed, the (row, column) of the likeliest places.
     losses: tuple[tuple[int, int], ...] = ()
 
-    def moved(self, step: int, top: int, left: int) -> "Caution":
-        """Return it for a frame in which this plane's pixels are ``step`` apart."""
-        return replace(
-            self, losses=tuple((y * step + top, x * step + left) for y, x in self.losses)
-        )
-
     def __str__(self) -> str:
         places = ", ".join(f"({x}, {y})" for y, x in self.losses)
         return f"{self.text} Look at (x, y) = {places}, counted from 0." if places else self.text
@@ -74,7 +68,8 @@ class PlaneResult:
     hits: HitPixels
     doubtful: DoubtfulEvents
     iterations: int
-    cautions: tuple[Caution, ...] = ()
+    # The events that were removed, each with the chance that real light went with it.
+    risks: DoubtfulEvents = field(default_factory=DoubtfulEvents.none)
     # The network's odds, from which the hits were chosen.
     judged: PixelOdds = field(default_factory=PixelOdds.none)
 
@@ -97,13 +92,17 @@ class FrameResult:
     significance: Array
     # The events that were left in, since they may as well be faint stars.
     doubtful: DoubtfulEvents
+    # Those that were removed, each with the chance that real light went with it.
+    risks: DoubtfulEvents
     frame: Frame
     # One for each of the `planes`.
     models: tuple[FrameModel, ...]
     sigclip: float
     iterations: int
     expected_false_alarms: float
-    # What the search itself has to warn of.
+    # The fills of the frame's known defects, which are not hits.
+    defects: HitPixels = field(default_factory=HitPixels.none)
+    # What joint cleaning has to warn of.
     cautions: tuple[Caution, ...] = ()
     # From joint cleaning: how many other exposures helped, and which flagged pixels are hot.
     references: int = 0
@@ -129,12 +128,19 @@ class FrameResult:
     def labels(self) -> Array:
         """Return the number of each flagged pixel's hit; pixels that touch share one."""
         stride = self.frame.data.shape[1] + 2
-        return connect(self.y * stride + self.x, stride)
+        # Extracted spectra in neighbouring rows have nothing to do with each other.
+        rows = self.y * (2 if self.model.sources.kind == "extracted" else 1)
+        return connect(rows * stride + self.x, stride)
 
     @property
     def count(self) -> int:
-        """The number of hits."""
-        return int(self.labels().max(initial=-1)) + 1
+        """The number of hits, leaving out those that joint cleaning has found to be hot pixels."""
+        labels = self.labels()
+        return int(np.count_nonzero(np.bincount(labels if self.hot is None else labels[~self.hot])))
+
+    def flat_index(self) -> Array:
+        """Return the sorted flat indices of the flagged pixels."""
+        return self.y * self.frame.data.shape[1] + self.x
 
     def mask(self) -> Array:
         """Return the flagged pixels as an image."""

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from astropy.nddata import CCDData
-from helpers import SIGMA, SKY, allow_sharp, blank, known_fault, observe, star_grid
+from helpers import SIGMA, SKY, allow_sharp, blank, observe, star_grid
 from scipy import ndimage
 
 import crrhoads
@@ -76,7 +76,6 @@ def test_a_masked_pixel_beside_its_peak_does_not_hide_the_only_star():
     assert not found.crmask.any()
 
 
-@known_fault("some of the charge that spills beside a masked bleed is flagged")
 def test_saturation_is_recognised_though_a_pipeline_has_masked_it():
     light = star_grid(2.6, [*np.geomspace(3e5, 2e7, 8), *[3000] * 16], 0.3, border=100)[0]
     frame = observe(light)

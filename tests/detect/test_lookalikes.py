@@ -1,13 +1,11 @@
-"""What the frame's own sources say of a fill, and of an event."""
+"""What the frame's own sources say of a fill."""
 
 import numpy as np
-import pytest
 import scenes
 from helpers import aimed_hits
 
 import crrhoads
 from crrhoads._detect import extended, lookalikes
-from crrhoads._detect.lookalikes import misfit_to_sources
 
 
 def test_the_regression_is_the_conditional_mean_of_a_gaussian():
@@ -37,17 +35,3 @@ def test_like_patches_improve_the_fills_on_stars(monkeypatch):
     better = error()
     monkeypatch.setattr(extended, "with_better_fills", lambda residual, hits, *_: hits)
     assert better < 0.75 * error()
-
-
-def test_stars_resemble_each_other_and_hits_do_not():
-    field = scenes.field(scenes.peaked(1.4), fluxes=(5e3, 5e4), struck=0, on_sky=1, longest=3)
-    model = crrhoads.detect(field.frame, gain=1, niter=0)._outcome.model
-    peaks = model.sources.peaks
-    hit = field.hits[tuple(peaks)] > 0.1
-    stars, nothing = peaks[:, ~hit], np.zeros((2, 0), int)
-    like, unlike = (
-        misfit_to_sources(model.exposure.residual, stars[:, ::2], nothing, events)
-        for events in (stars[:, 1::2], peaks[:, hit])
-    )
-    assert np.median(like) == pytest.approx(22, abs=7)
-    assert np.mean(unlike > 40) > 0.9

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import SIGMA, SKY, blank, known_fault, observe, star_grid
+from helpers import SIGMA, SKY, blank, observe, star_grid
 from scipy import ndimage
 
 import crrhoads
@@ -57,7 +57,7 @@ def test_sigfrac_lowers_the_threshold_only_beside_a_hit():
     assert [plain[50, 51], grown[50, 51], grown[80, 80]] == [False, True, False]
 
 
-@pytest.mark.parametrize("side", [1, known_fault("a block on the core is taken for light", 2)])
+@pytest.mark.parametrize("side", [1, 2])
 def test_the_published_method_dents_a_hit_star_and_the_default_does_not(side):
     light, y, x = star_grid(3.5, [20_000] * 8)
     frame = observe(light)

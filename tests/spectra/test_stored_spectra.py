@@ -11,3 +11,11 @@ def test_a_stored_row_is_current():
     assert float(now["Found"][:-1]) == pytest.approx(float(stored["Found"][:-1]), abs=0.5)
     assert int(now["Wrong"]) == pytest.approx(int(stored["Wrong"]), rel=0.2)
     assert now["Harmed"] == stored["Harmed"]
+
+
+def test_fills_follow_faint_and_bright_sky_lines_within_their_stated_error():
+    for row in spectra.fills_along_lines():
+        height, bias, _, ratio = map(float, row.values())
+        # The network alone fills a line of 2 sigma 1.2 sigma too low, which is 3 times its error.
+        assert abs(bias) < 0.4 + 0.012 * height
+        assert (0.7 if height else 0.3) < ratio < 1.3
