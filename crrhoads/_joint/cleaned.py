@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .._arrays import Array, in_parallel
+from .._arrays import Array, in_parallel, touching
+from .._detect.learned.rounds import DISMISSED
 from .._detect.results import PlaneResult
 from .._measure.mesh import Window
 from .._measure.pixels import tiles, within
@@ -15,12 +16,18 @@ from .smoothing import blur, widen
 # The filters here reach this many pixels.
 _MARGIN = 8
 _INSIDE = np.s_[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
-# The variance of white noise in structure of about 2 pixels, in that of about 4, and in the rest.
-_FINE, _COARSE, _SMOOTH = 0.641, 0.072, 0.030
+# The share of white noise's variance that is in structure of about 2 pixels.
+_FINE = 0.641
+# The share in structure of about 4 pixels.
+_COARSE = 0.072
+# The share in smoother structure.
+_SMOOTH = 0.030
 # A scale holds only noise where its local power is under this many times the usual.
 _NOISE_ALONE = 1.5
 # A peak counts from this many sigma; noise gives about ten in a megapixel.
 _PEAK = 4
+# From this many sigma none is noise.
+_STAR = 7
 
 
 class CleanedWindow(NamedTuple):
@@ -62,6 +69,8 @@ class LightMaps:
     noise_left: Array
     # The places of the peaks as x + iy, the highest first.
     peaks: Array
+    # Those of them that are too high to be noise, and that the network is sure are light.
+    stars: Array
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -102,7 +111,12 @@ def make_light_maps(single: PlaneResult) -> LightMaps:
     light, removed, variance, spline, left = maps
     ndimage.spline_filter(spline, output=spline)
     order = np.argsort(-heights.real, kind="stable")
-    return LightMaps(single, light, removed, variance, spline, left, places[order])
+    places, heights, judged = places[order], heights.real[order], single.judged
+    y, x = (np.rint(at).astype(np.intp) for at in (places.imag, places.real))
+    suspects = (judged.y * shape[1] + judged.x)[judged.odds > DISMISSED]
+    clear = heights**2 > _STAR**2 * _COARSE * variance.take(y * shape[1] + x, mode="clip")
+    stars = places[clear & ~touching(y * shape[1] + x, suspects, shape[1])]
+    return LightMaps(single, light, removed, variance, spline, left, places, stars)
 
 
 def _peaks(height: Array, variance: Array) -> Array:

@@ -39,12 +39,20 @@ _PATCH = np.vstack([ring(0), ring(1), ring(2), ring(4, 2), ring(7, 7)])
 _RAW_SHARE = 0.3
 # Pixels this far beyond a tile are judged with it: one for each passing of messages.
 PASSES = 3
-_WIDTH, _MESSAGE = 128, 16
-_INPUTS, _TAPS = 2 * len(_PATCH) + 3 * NEAR + 4 * INNER + 15, NEAR + INNER + 2
+# The width of the layers.
+_WIDTH = 128
+# How many numbers a pixel passes to each neighbour.
+_MESSAGE = 16
+# The number of inputs for each pixel.
+_INPUTS = 2 * len(_PATCH) + 3 * NEAR + 4 * INNER + 15
+# The number of terms whose weighted sum corrects its fill.
+_TAPS = NEAR + INNER + 2
 # Single frames' log odds are cut to this size. A pixel that was not judged has the lowest.
 _SUREST = 12
-# A tap is cut to this many sigma and this share of the light, so that no hit leaks into a fill.
-_TAP_SIGMA, _TAP_SHARE = 4, 0.5
+# Each term is cut to this many sigma, so that no hit leaks into a fill.
+_TAP_SIGMA = 4
+# On a source, it may exceed that by this share of the light.
+_TAP_SHARE = 0.5
 
 
 def layer_shapes() -> dict[str, tuple[int, int]]:

@@ -1,81 +1,147 @@
-"""One decision on each pixel, from how sharp it is and from whether it recurs."""
+"""Find the hits in one exposure, given the light that the others predict for it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
-from .._arrays import Array, Batch, among, in_parallel, touching
-from .._detect.audit import audited
-from .._detect.events import frame_odds
-from .._detect.extended import choose_hits, searched
+from .._arrays import Array, among, in_parallel
+from .._detect.events import Events
+from .._detect.extended import DOUBTFUL
 from .._detect.learned.rounds import LAPLACE_TO_SIGMA, PixelOdds, corrected_noise
+from .._detect.lookalikes import with_better_fills
 from .._detect.results import DoubtfulEvents, HitPixels, PlaneResult
 from .._measure.mesh import Window
-from .._measure.pixels import Pixels, tiles, within
-from .cleaned import CleanedWindow, read_cleaned
-from .comparison import MARGIN, compare, trained, weigh
+from .._measure.pixels import Pixels, tiles
+from .cleaned import CleanedWindow, LightMaps, read_cleaned
+from .comparison import MARGIN, PASSES, compare, trained, weigh
+from .difference import BLANK, find_broad_hits
+from .fixed import find_hidden_hits
 from .predict import MeanPrediction, predict
 from .reference import Reference
+from .shapes import SourceShape
 from .smoothing import blur, widen
-from .wide_events import BLANK, find_wide_events
 
-# A flag needs evidence in the exposure's own pixels. So this share of the single frame's log odds
-# is added, within these limits. They count for less in favour, as it may have erased a sharp star.
-_OWN_SHARE, _OWN_LIMITS = 0.4, (-4, 3)
+Placed = TypeVar("Placed", HitPixels, DoubtfulEvents)
+
+# The network is shown the single frame's log odds, but trusts them too little, so this share of
+# them is added.
+_OWN_SHARE = 0.4
+# They are first cut to these limits, which are tighter in favour since it may have erased a star.
+_OWN_LIMITS = (-4, 3)
+# The sums of significances of an event that is barely over the threshold, and of a clear one.
+_EXCESSES = (5, 10)
+# The log odds that each needs to be removed. The first goes as noise on blank sky does.
+_ODDS_TO_REMOVE = (-2, 1.5)
+# On blank sky an event loses by as much as the single frame's verdict is under these log odds.
+_SURE_ALONE = 2.2
 # An excess recurs if the raw fluxes of the exposures differ by under this share of it.
 _SAME_FLUX = 0.4
 # Blurred twice, noise falls to 0.27 of a pixel's, so this is a flux of 4 sigma.
 _CLEAR = 1.1
 
 
-def search_together(single: PlaneResult, k: float, references: Sequence[Reference]) -> PlaneResult:
+def search_together(maps: LightMaps, k: float, references: Sequence[Reference]) -> PlaneResult:
     """Return the hits of a plane, given what it shows alone and some other exposures."""
-    residual, sources = single.model.exposure.residual, single.model.sources
-    shape = residual.shape
-    # A hot pixel recurs, but must not stand for what a star looks like.
-    struck = among(
-        sources.peaks[0] * shape[1] + sources.peaks[1], single.hits.y * shape[1] + single.hits.x
-    )
-    model = replace(single.model, sources=replace(sources, peaks=sources.peaks[:, ~struck]))
+    single, shape = maps.single, SourceShape.measure(maps, references[0])
+    model, residual = single.model, single.model.exposure.residual
     shared = all(reference.pattern.correlation for reference in references)
-    predicted = Pixels(*np.empty((2, *shape), np.float32))
+    predicted = Pixels(*np.empty((2, *residual.shape), np.float32))
 
-    def in_tile(window: Window) -> tuple[PixelOdds, HitPixels, DoubtfulEvents]:
+    def in_tile(window: Window) -> tuple[HitPixels, DoubtfulEvents]:
         own = read_cleaned(single, window, MARGIN)
         others = predict(own, references, window, MARGIN)
-        predicted.value[window], predicted.variance[window] = (
-            image[MARGIN:-MARGIN, MARGIN:-MARGIN]
-            for image in (others.matched, others.photon_variance)
-        )
-        judged = _judge_together(single, k, own, others, window, shared)
-        return judged, *find_wide_events(model, k, own, others, window, judged)
+        inside = np.s_[MARGIN:-MARGIN, MARGIN:-MARGIN]
+        predicted.value[window] = others.matched[inside]
+        predicted.variance[window] = others.photon_variance[inside]
+        hits, doubts = _search_tile(single, k, own, others, window, shape, shared)
+        top, left = (part.start - MARGIN for part in window)
+        hits, doubts = _within(hits, own, MARGIN), _within(doubts, own, MARGIN)
+        return _moved(hits, top, left), _moved(doubts, top, left)
 
-    judged, hits, doubts = zip(
-        *in_parallel(in_tile, tiles(shape), model.options.workers), strict=True
+    found, doubts = zip(
+        *in_parallel(in_tile, tiles(residual.shape), model.options.workers), strict=True
     )
-    pixels, prior = searched(model, PixelOdds.join(judged)), frame_odds(single.judged, single.model)
-    result = choose_hits(model, k, pixels, single.iterations, prior, predicted)
-    result = audited(result, residual.frame.data - residual.scale * np.nan_to_num(predicted.value))
-    extra, flagged = HitPixels.join(hits), result.hits.y * shape[1] + result.hits.x
-    index = extra.y * shape[1] + extra.x
-    extra = extra[~among(index, model.exposure.saturated) & ~among(index, flagged)]
-    all_hits, new, stride = (
-        HitPixels.join([result.hits, extra]).in_order(),
-        DoubtfulEvents.join(doubts),
-        shape[1] + 2,
+    hits = HitPixels.join(found).in_order()
+    hits = hits[~among(hits.y * residual.shape[1] + hits.x, model.exposure.saturated)]
+    hits = with_better_fills(residual, hits, model.options.workers, predicted)
+    flagged, risks = hits.y * residual.shape[1] + hits.x, single.risks
+    risks = risks[np.isnan(predicted.value[risks.y, risks.x])]
+    left = DoubtfulEvents.join(doubts)
+    left = left[~among(left.y * residual.shape[1] + left.x, flagged)]
+    return replace(single, hits=hits, doubtful=left, risks=risks)
+
+
+def _moved(some: Placed, down: int, across: int) -> Placed:
+    return replace(some, y=some.y + down, x=some.x + across)
+
+
+def _within(some: Placed, tile: CleanedWindow, border: int) -> Placed:
+    """Return those that lie in a tile, and not in a border of it."""
+    (height, width), y, x = tile.raw.shape, some.y, some.x
+    return some[(np.minimum(y, x) >= border) & (y < height - border) & (x < width - border)]
+
+
+def _search_tile(
+    single: PlaneResult,
+    k: float,
+    own: CleanedWindow,
+    others: MeanPrediction,
+    window: Window,
+    shape: SourceShape,
+    shared: bool,
+) -> tuple[HitPixels, DoubtfulEvents]:
+    """Return the hits and the doubtful events, in the pixels of a window with a `MARGIN`."""
+    options, (top, left) = single.model.options, (part.start - MARGIN for part in window)
+    alone = _within(_moved(single.hits, -top, -left), own, 0)
+    unsure = _within(_moved(single.doubtful, -top, -left), own, 0)
+    chance = np.zeros_like(own.raw)
+    chance[unsure.y, unsure.x], chance[alone.y, alone.x] = unsure.chance, 1
+    events = Events.among(
+        _judge_pixels(single, k, own, others, window, shared), k, own.raw.shape[1]
     )
+    odds, peaks = _event_odds(events, chance, others, options.transients), events.peaks
+    removed = odds > np.interp(events.excess, _EXCESSES, _ODDS_TO_REMOVE)
+    sharp = events.flagged(removed, k, trim=options.sigfrac is None)
+    doubts = DoubtfulEvents(peaks.y, peaks.x, events.charge, special.expit(odds))
 
-    def apart(events: DoubtfulEvents, others: Batch) -> DoubtfulEvents:
-        y, x = (vars(others)[name] for name in "yx")
-        return events[~touching(events.y * stride + events.x, np.sort(y * stride + x), stride)]
+    # The single frame decides where no other covers it. In a dark, nothing that it found is light.
+    compared, edge = np.zeros(own.raw.shape, bool), MARGIN - PASSES
+    compared[edge:-edge, edge:-edge] = others.coverage[edge:-edge, edge:-edge] > 0
+    alone = alone if single.model.sources.kind == "dark" else alone[~compared[alone.y, alone.x]]
+    found = [HitPixels(sharp.y, sharp.x, sharp.light, sharp.error, sharp.significance), alone]
+    light = own.raw.copy()
+    if options.transients:
+        # A new source may be hit too, so it is what the fills leave that must have its shape.
+        for hits in found:
+            light[hits.y, hits.x] = hits.fill
+    broad, transients = find_broad_hits(single.model, k, own, others, light, shape)
+    hidden = find_hidden_hits(single.model, k, own, others) if shared else HitPixels.none()
+    hits = HitPixels.join([broad, *found, hidden])
+    hits = hits[np.unique(hits.y * light.shape[1] + hits.x, return_index=True)[1]]
+    doubts = doubts[~removed & (doubts.chance > DOUBTFUL)]
+    listed = np.zeros_like(compared)
+    listed[doubts.y, doubts.x] = True
+    transients = transients[~widen(listed, 1)[transients.y, transients.x]]
+    return hits, DoubtfulEvents.join([doubts, transients, unsure[~compared[unsure.y, unsure.x]]])
 
-    doubtful = DoubtfulEvents.join([result.doubtful, apart(new, result.doubtful)])
-    return replace(result, hits=all_hits, doubtful=apart(doubtful, all_hits))
+
+def _event_odds(events: Events, chance: Array, others: MeanPrediction, transients: bool) -> Array:
+    """
+    Return the log odds that each event is a hit.
+
+    The others lack a transient too. So on blank sky the single frame's verdict counts as well,
+    which has set the event beside the frame's real sources. ``chance`` is an image of it.
+    """
+    odds, peaks = events.mean(events.pixels.odds), events.peaks
+    own = events.greatest(chance[events.pixels.y, events.pixels.x]).clip(DOUBTFUL, 1)
+    new = (others.matched[peaks.y, peaks.x] < peaks.value / 2) & transients
+    return odds + np.minimum(special.logit(own) - _SURE_ALONE, 0) * new
 
 
-def _judge_together(
+def _judge_pixels(
     single: PlaneResult,
     k: float,
     own: CleanedWindow,
@@ -83,38 +149,33 @@ def _judge_together(
     window: Window,
     shared: bool,
 ) -> PixelOdds:
-    """Return the odds and fills in a window: the single frame's, where no other covers it."""
-    rows, (y, x) = within(single.judged.y, single.judged.x, window, 0)
-    alone = single.judged[rows[others.coverage[y + MARGIN, x + MARGIN] == 0]]
+    """Return the network's odds and fills, for the pixels of a tile that might be flagged."""
     if not len(seen := compare(single, k, own, others, window)):
-        return alone
-    output, (y, x) = weigh(trained(), seen), np.divmod(seen.index, own.raw.shape[1])
+        return PixelOdds.none()
+    output = weigh(trained(), seen)
+    odds = output.odds + _OWN_SHARE * seen.own_odds.clip(*_OWN_LIMITS)
+    value, theirs = own.raw.take(seen.index), widen(np.nan_to_num(others.as_read), 1)
+    # Where the others show blank sky, they can say nothing against a hit.
+    upheld = (seen.own_odds > 0) & (theirs.take(seen.index) < BLANK * value)
     judged = PixelOdds(
-        y + window[0].start - MARGIN,
-        x + window[1].start - MARGIN,
-        own.raw.take(seen.index),
+        *np.divmod(seen.index, own.raw.shape[1]),
+        value,
         seen.expected + output.light * seen.noise,
         LAPLACE_TO_SIGMA * np.exp(output.log_error) * seen.noise,
         corrected_noise(seen.noise, output.log_noise),
-        output.odds,
+        np.where(upheld, np.maximum(odds, seen.own_odds), odds),
         seen.nominated,
+        np.zeros_like(odds),
     )
-    odds = judged.odds + _OWN_SHARE * seen.own_odds.clip(*_OWN_LIMITS)
-    theirs = widen(np.nan_to_num(others.as_read), 1).take(seen.index)
-    # Where the others show blank sky, they can say nothing against a hit.
-    upheld = (seen.own_odds > 0) & (theirs < BLANK * judged.value)
-    odds = np.where(upheld, np.maximum(odds, seen.own_odds), odds)
     # On shared pixels the network sees an exact repeat, and equal fluxes may be two hits.
     if not shared:
-        odds = np.where(_recurs(judged, seen.index, own, others), -np.inf, odds)
-    judged = replace(judged, odds=odds)
-    judged = judged[within(judged.y, judged.x, window, 0)[0]]
-    return PixelOdds.join([alone, judged[judged.significance > single.model.options.rim * k]])
+        judged = judged[~_recurs(judged, seen.index, own, others)]
+    return judged[judged.significance > single.model.options.rim * k]
 
 
 def _recurs(judged: PixelOdds, index: Array, own: CleanedWindow, others: MeanPrediction) -> Array:
     """
-    Tell which pixels are in events that the others took for hits too, and show with the same flux.
+    Tell which pixels are in events that the others show too, with the same flux.
 
     ``index`` is where each judged pixel lies in the images.
     """
@@ -123,10 +184,10 @@ def _recurs(judged: PixelOdds, index: Array, own: CleanedWindow, others: MeanPre
         np.zeros_like(own.raw),
     )
     removed.put(index, excess)
-    images = removed, own.raw - others.as_read, others.as_read - others.light
+    images = removed, own.raw - others.as_read
     # The sign is dropped between the blurs, so that two hits side by side do not cancel.
-    flux, gap, theirs = (blur(abs(blur(np.nan_to_num(image)))).take(index) for image in images)
-    same = (flux > _CLEAR * judged.noise) & (gap < _SAME_FLUX * flux) & (theirs > flux / 4)
+    flux, gap = (blur(abs(blur(np.nan_to_num(image)))).take(index) for image in images)
+    same = (flux > _CLEAR * judged.noise) & (gap < _SAME_FLUX * flux)
     # Where two tracks only cross, most of each does not recur.
     events = ndimage.label(removed > 0, np.ones((3, 3)))[0].take(index)
     return (2 * np.bincount(events, excess * same) > np.bincount(events, excess))[events]

@@ -11,12 +11,16 @@ from .cleaned import CleanedWindow
 from .reference import MOST_SHARED, Reference
 from .smoothing import blur
 
-# The two skies are compared in blocks of this side, at this many pixels along each.
-_BLOCK, _SAMPLES = 16, 5
+# The side of the blocks in which the two skies are compared. [pixels]
+_BLOCK = 16
+# The samples along each side of a block.
+_SAMPLES = 5
 # A block's median has an error of 0.25 sigma, so it counts only beyond this.
 _LEVEL = 0.5
-# A source's brightness is expected to change by this share. It is measured over this many pixels.
-_VARIES, _AREA = 0.2, 50
+# The share by which a source's brightness is expected to change.
+_VARIES = 0.2
+# The area over which that change is measured. [pixels]
+_AREA = 50
 # A pixel has half its weight in that measurement if it is this many sigma too bright.
 _ODD = 3
 

@@ -12,9 +12,12 @@ from .cleaned import LightMaps
 from .register import Registration, inside
 from .smoothing import blur, blur_along, difference, grain, widen
 
-# The match is measured on squares of this radius about this many peaks. The filters reach this
-# much further.
-_RADIUS, _SQUARES, _MARGIN = 6, 60, 6
+# The radius of the squares on which the match is measured. [pixels]
+_RADIUS = 6
+# Most squares that are used, each about one peak.
+_SQUARES = 60
+# The filters reach this many pixels further.
+_MARGIN = 6
 _SIDE = 2 * (_RADIUS + _MARGIN) + 1
 # With fewer sources in agreement, a variable one could set the throughput.
 _ENOUGH = 3
@@ -29,11 +32,14 @@ _STIFFNESS = 3
 _CAUTIOUS = np.array([0.3, 1, 1, 1]) ** 2
 # A square is left out of the errors' fit if its misfit is this many times the usual.
 _ODD = 4
-# Errors are fitted to squares that are clipped at 3 sigma, which keeps this much of a variance.
-_CLIP, _KEPT = 9, 0.995
-# The noise of two exposures is compared on a grid of this side, and counts as shared from this
-# correlation, which is five times its error. With fewer samples it must be higher.
-_SAMPLES, _CORRELATED = 100, 0.15
+# Squared errors are clipped at this many variances, which is 3 sigma.
+_CLIP = 9
+# The share of a Gaussian's variance that this keeps.
+_KEPT = 0.995
+# The side of the grid on which the noise of two exposures is compared.
+_SAMPLES = 100
+# Least correlation at which it counts as shared, which is five times the error on a full grid.
+_CORRELATED = 0.15
 # The mean of the smaller half of the absolute values of a unit Gaussian.
 _LOWER_HALF = 0.3246
 # A fixed pattern is taken to be at most this share of the variance.
@@ -57,7 +63,7 @@ class Sampled(NamedTuple):
     noise: Array
 
 
-def _flat_index(places: Array, maps: LightMaps) -> Array:
+def nearest_pixels(places: Array, maps: LightMaps) -> Array:
     """Return the flat indices of the pixels nearest to some places."""
     (height, width), rounded = maps.shape, (np.rint(part) for part in (places.imag, places.real))
     rows, columns = (part.astype(np.intp) for part in rounded)
@@ -66,7 +72,7 @@ def _flat_index(places: Array, maps: LightMaps) -> Array:
 
 def sample(maps: LightMaps, places: Array, pattern: Pattern) -> Sampled:
     """Read an exposure's maps at some places x + iy. Outside it the variance is infinite."""
-    y, x, nearest = places.imag, places.real, _flat_index(places, maps)
+    y, x, nearest = places.imag, places.real, nearest_pixels(places, maps)
     variance = np.where(inside(places, maps.shape, -1), maps.variance.take(nearest), np.inf)
     # Interpolation is slow, and blank sky has no need of it.
     light, removed = maps.spline.take(nearest), maps.removed.take(nearest)
@@ -174,7 +180,7 @@ def shared_noise(ours: LightMaps, theirs: LightMaps, registration: Registration)
     there = np.column_stack([registration.grid(y + j, x + i).ravel() for j, i in corners]).round()
     both = inside(there, theirs.shape).all(1)
     pairs = (ours, places[both]), (theirs, there[both])
-    at = [(maps, _flat_index(some, maps)) for maps, some in pairs]
+    at = [(maps, nearest_pixels(some, maps)) for maps, some in pairs]
     known = np.isfinite(sum(maps.variance.take(index) for maps, index in at)).all(1)
     own, other = (mixed_difference(maps.light.take(index[known]).T) for maps, index in at)
     if len(own) < _SAMPLES:
@@ -188,9 +194,8 @@ def shared_noise(ours: LightMaps, theirs: LightMaps, registration: Registration)
     correlation = (added - subtracted) / (added + subtracted)
     if not correlation > _CORRELATED * _SAMPLES / np.sqrt(len(own)):
         return Pattern()
-    return Pattern(
-        correlation, float(np.clip(1 - variance(own - correlation * other), 0, MOST_SHARED))
-    )
+    explained = np.clip(1 - variance(own - correlation * other), 0, MOST_SHARED)
+    return Pattern(correlation, float(explained))
 
 
 def make_reference(
@@ -200,16 +205,18 @@ def make_reference(
     own, other = (maps.single.model.exposure for maps in (ours, theirs))
     # Where the sky sets the noise, the light in sigma goes as the noise in electrons.
     scale = own.electrons / other.electrons if own.gain_known and other.gain_known else 1.0
-    weights, errors = np.eye(_PARTS)[0] * scale, _CAUTIOUS * scale**2
-    peaks = ours.peaks[inside(registration(ours.peaks), theirs.shape, -_RADIUS)]
+    fitted, peaks = None, ours.peaks[inside(registration(ours.peaks), theirs.shape, -_RADIUS)]
     if len(peaks) >= _ENOUGH:
         places = _squares(peaks, ours.shape)
         at = places.imag.astype(np.intp), places.real.astype(np.intp)
-        seen = sample(theirs, registration(places), Pattern())
+        light, seen = ours.light[at], sample(theirs, registration(places), Pattern())
         spoilt = widen((seen.removed > 0) | (ours.removed[at] > 0), 1)
         variance = np.where(spoilt | np.isinf(seen.variance), np.inf, ours.variance[at])
-        fitted = _fit(ours.light[at], variance, np.nan_to_num(seen.noise, posinf=0), seen.light)
-        weights, errors = fitted or (weights, errors)
+        fitted = _fit(light, variance, np.nan_to_num(seen.noise, posinf=0), seen.light)
+        # If too few sources agree for a fit, whatever is lit in both still gives the throughput.
+        if (lit := np.minimum(light, seen.light) > _SHOWN_SIGMA).sum() > _ENOUGH * _SIDE:
+            scale = float(np.median(light[lit] / seen.light[lit]))
+    weights, errors = fitted or (np.eye(_PARTS)[0] * scale, _CAUTIOUS * scale**2)
     return Reference(theirs, registration, weights, errors, pattern)
 
 

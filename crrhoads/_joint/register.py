@@ -26,17 +26,20 @@ _MOST = 400
 _POINTING = 10.0
 # The stars needed for a shift, for a turn and a scale too, for a shear, and for a quadratic.
 _STARS_FOR_TERMS = {1: 1, 2: 5, 3: 15, 6: 60}
-# A term must gain this many nats. None is fitted that the stars' places hardly constrain, as
-# when they lie in a line.
-_TERM_COST, _SINGULAR = 10.0, 0.02
+# The log likelihood that a term must gain to be fitted.
+_TERM_COST = 10.0
+# Least singular value, over the greatest, of a term that is fitted. Stars in a line give less.
+_SINGULAR = 0.02
 _ROUNDS = 4
-# With this many peaks in common ground, two exposures of one field would have matched.
+# With this many clear stars in common ground, two exposures of one field would have matched.
 _PLENTY = 12
 # Correlations over this are not chance.
 _ALIKE = 0.25
-# Any two hits that were left in correlate, so more pixels must be lit in both than such a hit
-# covers. They are lit from this value in the images that are correlated, which is 1.5 sigma.
-_HIT_AREA, _LIT = 30, 0.7
+# Any two hits that were left in correlate, so more pixels than such a hit covers must be lit in
+# both.
+_HIT_AREA = 30
+# A pixel is lit from this value in the images that are correlated, which is 1.5 sigma.
+_LIT = 0.7
 # A spectrum that is shifted by more pixels than this has been nodded. Less may be flexure.
 _NOD = 2
 
@@ -180,45 +183,53 @@ def _by_stars(
     if moved is not None:
         return Registration.of(_refined(guess, own, moved, others, max(shape) / 2), shape)
     if stated and stated.overlap(other):
-        common = inside(stated(own), other).sum(), inside(stated.inverse(others), shape).sum()
+        common = (
+            inside(stated(ours.stars), other).sum(),
+            inside(stated.inverse(theirs.stars), shape).sum(),
+        )
         return stated if min(common) < _PLENTY else None
     return None
 
 
 def _same_setup(ours: LightMaps, theirs: LightMaps) -> bool:
-    """Tell whether two spectra have their lines and traces on the same pixels."""
-    if not ours.is_spectrum or ours.shape != theirs.shape:
+    """Tell whether two exposures have their light on the same pixels, as spectra and flats do."""
+    if ours.shape != theirs.shape:
         return False
     samples = [np.arcsinh(one.light[::3, ::3]).ravel() for one in (ours, theirs)]
     return bool(np.corrcoef(samples)[0, 1] > _ALIKE)
 
 
 def _peaks_agree(ours: LightMaps, theirs: LightMaps, shift: complex) -> bool:
-    """Tell whether a shift pairs up the brighter peaks, and not only the brightest of each."""
+    """Tell whether a shift pairs up most of the brighter peaks, and not by chance."""
     own = ours.peaks[inside(ours.peaks + shift, theirs.shape)][:_PLENTY] + shift
     others = theirs.peaks[inside(theirs.peaks - shift, ours.shape)]
-    count = min(len(own), len(others))
-    return not count or len(_pair_up(own, others, 2 * _SAME_PLACE)[0]) > count / 2
+    count, pairs = min(len(own), len(others)), len(_pair_up(own, others, 2 * _SAME_PLACE)[0])
+    # Any two spots can be laid on each other, though one is a hit, unless they already coincide.
+    return not count or (pairs > count / 2 and (pairs > 1 or abs(shift) < 2 * _SAME_PLACE))
 
 
 def register(
     ours: LightMaps, theirs: LightMaps, stated: Registration | None
 ) -> Registration | None:
     """Return the registration that the light shows, or None if the two have nothing in common."""
+    unmoved = Registration.of(lambda places: places, ours.shape)
+    if ours.single.model.sources.kind == "dark":
+        return unmoved if ours.shape == theirs.shape else None
     found = _by_stars(ours, theirs, stated) if not ours.is_spectrum else None
     if found or stated:
         return found
     shift = _by_correlation(ours, theirs)
-    if shift is None and not _same_setup(ours, theirs):
-        return None
-    if shift is not None and not ours.is_spectrum and not _peaks_agree(ours, theirs, shift):
-        return None
-    return Registration.of(lambda places: places + (shift or 0), ours.shape)
+    if shift is not None and (ours.is_spectrum or _peaks_agree(ours, theirs, shift)):
+        return Registration.of(lambda places: places + shift, ours.shape)
+    # Two fields of stars may have the same vignetting, and nothing else.
+    starless = ours.is_spectrum or not (len(ours.stars) or len(theirs.stars))
+    return unmoved if starless and _same_setup(ours, theirs) else None
 
 
 def is_nodded(ours: LightMaps, theirs: LightMaps, registration: Registration) -> bool:
     """Tell whether a spectrum's traces have moved, while its sky lines and slit have stayed."""
-    return abs(registration(np.zeros(1, complex))[0]) > _NOD and _same_setup(ours, theirs)
+    moved = abs(registration(np.zeros(1, complex))[0]) > _NOD
+    return ours.is_spectrum and moved and _same_setup(ours, theirs)
 
 
 def from_headers(
@@ -248,8 +259,10 @@ def from_headers(
 
 # Two measurements of one star agree to this many pixels.
 _SAME_PLACE = 1.5
-# Trials are made from this many of the brightest stars, and this many triangles are tried.
-_BRIGHTEST, _TRIANGLES = 100, 300
+# The number of bright stars from which trials are made.
+_BRIGHTEST = 100
+# Most triangles that are tried.
+_TRIANGLES = 300
 # Each star makes triangles with this many neighbours.
 _NEIGHBOURS = 5
 # A match is accepted if chance would give one as good this seldom, over all the trials.

@@ -8,25 +8,35 @@ from typing import NamedTuple
 import numpy as np
 from astropy.wcs import WCS
 
-from .._arrays import Array, among
-from .._detect.fills import fill_pixels
+from .._arrays import Array
+from .._detect.additions import with_additions
 from .._detect.options import Options
 from .._detect.pipeline import gather, prepare_planes, search_plane, threshold
-from .._detect.results import Caution, FrameResult, HitPixels, PlaneResult, planes
+from .._detect.results import Caution, FrameResult, PlaneResult, planes
 from .._locks import one_blas_thread
 from .._measure.frame import Camera, Frame
 from .cleaned import LightMaps, make_light_maps
 from .evidence import search_together
+from .hot import with_hot_pixels
 from .reference import Reference, make_reference, shared_noise
-from .register import Registration, from_headers, is_nodded, register
+from .register import Registration, from_headers, inside, is_nodded, register
+from .rows import search_rows
 
-# An exposure is predicted from at most this many others. They are sought this far on either side.
-_REFERENCES, NEIGHBOURS = 3, 3
+# Most exposures from which one is predicted.
+_REFERENCES = 3
+# They are sought this many exposures before it and after it.
+NEIGHBOURS = 3
 # Two exposures whose noise is this well correlated are copies of one.
 _COPY = 0.995
+# These lie just inside the corners of a pixel.
+_CORNERS = 0.4 * np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j])
 _UNREGISTERED = Caution(
     "This exposure could not be registered with any other, so it was cleaned alone. Check that "
     "they show the same field, and that any WCS is right."
+)
+_NOT_FOLLOWED = Caution(
+    "This exposure could not be registered with the first, so the protected places could not be "
+    "followed into it, and stay on the first one's pixels. Give them on the sky, with a WCS."
 )
 _COPIED = Caution(
     "Another of the exposures is a copy of this one, hits and all, so it was not used. Give each "
@@ -51,8 +61,8 @@ class _SingleResult(NamedTuple):
 
     @property
     def comparable(self) -> bool:
-        """Whether it has light to compare."""
-        return all(found.iterations and found.model.sources.kind != "dark" for found in self.planes)
+        """Whether it was searched, which a blank or tiny frame is not."""
+        return all(found.iterations for found in self.planes)
 
 
 class References(NamedTuple):
@@ -67,14 +77,21 @@ class References(NamedTuple):
 
 @one_blas_thread()
 def run_joint(
-    exposures: Sequence[JointInput], options: Options, wanted: Iterable[int] | None = None
+    exposures: Sequence[JointInput],
+    options: Options,
+    wanted: Iterable[int] | None = None,
+    followed: Array | None = None,
 ) -> list[FrameResult]:
-    """Find the hits in each exposure, or in those ``wanted``, with the help of its neighbours."""
+    """
+    Find the hits in each exposure, or in those ``wanted``, with the help of its neighbours.
+
+    ``followed`` is true at pixels of the first exposure whose part of the sky is protected in all.
+    """
     if options.method == "paper":
         raise ValueError("method='paper' cleans one exposure at a time; omit it to clean jointly.")
-    series = Series(exposures, options)
+    series, wanted = Series(exposures, options), range(len(exposures)) if wanted is None else wanted
     with np.errstate(all="ignore"):
-        return [series.cleaned(n) for n in (range(len(exposures)) if wanted is None else wanted)]
+        return [series.cleaned(n, followed) for n in wanted]
 
 
 def neighbourhood(number: int, count: int) -> range:
@@ -105,7 +122,7 @@ class Series:
     def _alone(self, number: int) -> _SingleResult:
         exposure = self.exposures[number]
         k = threshold(models := prepare_planes(exposure.frame, exposure.camera, self.options))
-        found = [search_plane(model, k, audit=True) for model in models]
+        found = [search_plane(model, k) for model in models]
         return _SingleResult(found, gather(exposure.frame, found, k))
 
     def _neighbours(self, number: int) -> tuple[list[int], bool]:
@@ -155,86 +172,65 @@ class Series:
                 found.planes.append([make_reference(*pair, shared_noise(*pair)) for pair in pairs])
         return found
 
-    def cleaned(self, number: int) -> FrameResult:
-        """Return an exposure's final result."""
-        first, (others, used, copies) = self.alone(number), self.references(number)
-        cautions: list[Caution] = []
-        neighbours, copied = self.neighbours(number)
-        result, k = first.result, first.result.sigclip
-        if others:
-            each = zip(first.planes, zip(*others, strict=True), strict=True)
-            found = [search_together(plane, k, some) for plane, some in each]
-            result = replace(gather(result.frame, found, k), references=len(used))
-        if copies or (copied and result.iterations):
-            cautions.append(_COPIED)
-        elif first.comparable and not others:
+    def cleaned(self, number: int, followed: Array | None = None) -> FrameResult:
+        """Return an exposure's final result. See `run_joint` for ``followed``."""
+        first, (neighbours, copied) = self.alone(number), self.neighbours(number)
+        frame, k = first.result.frame, first.result.sigclip
+        found, used, copies = self._compared(number)
+        cautions = [_COPIED] if copies or (copied and first.comparable) else []
+        # A frame whose only companions are its copies has been told why it is alone.
+        if first.comparable and not used and len(neighbours) > len(copies):
             cautions.append(_UNREGISTERED)
-        placement = np.eye(2, 3) if others and not number else None
-        if others and number and (to := self.registered(number, 0)):
+        # Extracted spectra are taken to share their pixels.
+        moves = number and self.options.kind != "extracted"
+        to_first = self.registered(number, 0) if moves and (used or followed is not None) else None
+        placement = np.eye(2, 3) if used and not moves else None
+        if to_first and used:
             # The pixels of the first colour of a mosaic are two apart.
-            placement = to[0].as_matrix() * (1, 1, result.step)
+            placement = to_first[0].as_matrix() * (1, 1, first.result.step)
+        if followed is not None:
+            found_alone = frame.protected is not None and frame.protected.any()
+            frame = _protecting(
+                frame, followed, to_first[0] if to_first else None, first.result.step
+            )
+            cautions += [_NOT_FOLLOWED] * bool(
+                moves and not to_first and not found_alone and followed.any()
+            )
+        result = replace(gather(frame, found, k), references=len(used))
         near = [other for other in neighbours if other not in copies][:_REFERENCES]
-        result = _with_hot_pixels(result, first.result, [self.alone(n).result for n in near])
-        return replace(result, cautions=(*result.cautions, *cautions), placement=placement)
+        if self.options.kind != "extracted":
+            result = with_hot_pixels(result, first.result, [self.alone(n).result for n in near])
+        result = replace(result, cautions=(*result.cautions, *cautions), placement=placement)
+        return with_additions(result, self.options.grow)
+
+    def _compared(self, number: int) -> tuple[list[PlaneResult], list[int], list[int]]:
+        """Return an exposure's hits plane by plane, the others that were used, and its copies."""
+        first, k = self.alone(number), self.alone(number).result.sigclip
+        if self.options.kind == "extracted":
+            shape, near = first.result.frame.data.shape, self.neighbours(number)[0]
+            near = [n for n in near if self.exposures[n].frame.data.shape == shape]
+            used = [n for n in near if first.comparable and self.alone(n).comparable][:_REFERENCES]
+            rows = [self.alone(n).planes[0] for n in used]
+            return [search_rows(first.planes[0], k, rows)] if used else first.planes, used, []
+        others, used, copies = self.references(number)
+        if not others:
+            return first.planes, used, copies
+        each = zip(self.light_maps(number), zip(*others, strict=True), strict=True)
+        return [search_together(maps, k, some) for maps, some in each], used, copies
 
 
-# A hot pixel's neighbours hold under this share of what the sharpest star would give them,
-# and never over the second share of its own excess.
-_OF_A_STAR, _MOST = 0.6, 0.15
-# On shared pixels a faint source recurs too, so they must also lack this many sigma of its light.
-_SURE = 3.0
-_BESIDE = np.array([[0, 0, 1, -1], [1, -1, 0, 0]])
+def _protecting(frame: Frame, followed: Array, to_first: Registration | None, step: int) -> Frame:
+    """Return a frame in which the sky of the first exposure's ``followed`` pixels is protected."""
+    y, x = np.nonzero(followed)
+    places = step * to_first.inverse((x + 1j * y) / step) if to_first else x + 1j * y
+    own = np.zeros(frame.data.shape, bool) if frame.protected is None else frame.protected
+    return replace(frame, protected=with_pixels(own, places))
 
 
-def _flat_index(result: FrameResult) -> Array:
-    """Return the sorted flat indices of the flagged pixels."""
-    return result.y * result.frame.data.shape[1] + result.x
-
-
-def _lone(result: FrameResult) -> Array:
-    """Tell which flagged pixels stand alone, and were not flagged only as the rim of another."""
-    frame, sources = result.frame, result.model.sources
-    dy, dx = result.step * _BESIDE
-    beside = frame.sample(result.y[:, None] + dy, result.x[:, None] + dx, frame.data)
-    spill = np.nan_to_num(beside - result.fill[:, None]).mean(1)
-    excess = result.values - result.fill
-    star = 1 if sources.kind == "dark" else 0.5 ** (4 / sources.psf.recorded**2)
-    narrow = spill < min(_OF_A_STAR * star, _MOST) * excess
-    # The mean of four pixels has half the noise of one.
-    sure = 2 * (star * excess - spill) * result.significance > _SURE * excess
-    return narrow & sure & (result.significance > result.sigclip)
-
-
-def _with_hot_pixels(
-    result: FrameResult, alone: FrameResult, others: Sequence[FrameResult]
-) -> FrameResult:
-    """
-    Add to an exposure's result the hot pixels that it has left in, and note which pixels are hot.
-
-    Those are flagged in most of the exposures, each cleaned ``alone``, and stand alone in some.
-    """
-    frame = result.frame
-    group = [alone, *(other for other in others if other.frame.data.shape == frame.data.shape)]
-    flagged = np.concatenate([_flat_index(one) for one in group])
-    pixels, counts = np.unique(flagged, return_counts=True)
-    lone = flagged[np.concatenate([_lone(one) for one in group])]
-    hot = np.intersect1d(pixels[counts > max(len(group) / 2, 1)], lone)
-
-    if frame.protected is not None:
-        hot = hot[~frame.protected.flat[hot]]
-    y, x = np.divmod(hot[~among(hot, _flat_index(result))], frame.data.shape[1])
-    fill, error = fill_pixels(alone, y, x)
-    excess = frame.sample(y, x, frame.data) - fill
-    missed = HitPixels(y, x, fill, error, excess / np.hypot(error, result.sky_at(y, x)[1]))
-    # A pixel that is hot only now and then is left alone while it is not.
-    missed = missed[missed.significance > result.sigclip / 2]
-    own = HitPixels(result.y, result.x, result.fill, result.error, result.significance)
-    hits, doubtful = HitPixels.join([own, missed]).in_order(), result.doubtful
-    index = hits.y * frame.data.shape[1] + hits.x
-    return replace(
-        result,
-        **vars(hits),
-        values=frame.data[hits.y, hits.x].astype(float),
-        doubtful=doubtful[~among(doubtful.y * frame.data.shape[1] + doubtful.x, index)],
-        hot=among(index, hot),
-    )
+def with_pixels(image: Array, places: Array) -> Array:
+    """Return a copy of a boolean image that is true wherever pixels at some places overlap it."""
+    # The corners of each are used, so that a turned frame is left with no holes.
+    corners = (places[:, None] + _CORNERS).round().ravel()
+    corners, image = corners[inside(corners, image.shape)], image.copy()
+    image[corners.imag.astype(np.intp), corners.real.astype(np.intp)] = True
+    return image

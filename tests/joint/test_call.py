@@ -94,6 +94,15 @@ def test_a_copy_is_noticed_in_masked_frames_and_in_darks(pair):
             cosmicray_joint(frames, **options)
 
 
+def test_a_copy_does_not_hide_that_a_frame_was_cleaned_alone(pair):
+    frames = [pair[0].ccd.data, pair[0].ccd.data, stack([Shot()], 5)[0].ccd.data]
+    with pytest.warns(CosmicRayWarning) as said:
+        cosmicray_joint(frames)
+    first = " ".join(text for one in said if "ccds[0]" in (text := str(one.message)))
+    assert "is a copy" in first
+    assert "cleaned alone" in first
+
+
 def test_frames_of_few_counts_are_not_taken_for_copies(pair):
     frames = [CCDData(np.rint(one.ccd.data / 24), unit="adu") for one in pair]
     assert [one.meta["CRJOINT"] for one in cosmicray_joint(frames)] == [1, 1]
@@ -180,7 +189,7 @@ def test_work_and_memory_for_each_exposure_do_not_grow_with_their_number(monkeyp
     [
         ("hst_uvis_?1*", 2, (0.004, 0.008)),
         ("spec_kast_blue_*", 2, (1e-4, 4e-4)),
-        ("spec_stis_pair*", 1, (0.055, 0.07)),
+        ("spec_stis_pair*", 1, (0.085, 0.1)),
     ],
 )
 def test_real_files_are_cleaned_as_they_are(tmp_path, pattern, others, flagged):

@@ -6,6 +6,7 @@ from helpers import aimed_hits, observe
 from joint.stacks import SIDE, Shot, long_slit, stack, together
 from scenes import peaked
 
+import crrhoads
 from crrhoads._detect.options import Options
 from crrhoads._joint import series
 from crrhoads._joint.register import _match_stars, inside
@@ -72,11 +73,26 @@ def test_unrelated_stars_do_not_match(count):
         np.testing.assert_allclose(_match_stars(ours, turned, 500**2), turned, atol=1e-6)
 
 
-@pytest.mark.parametrize(("fwhm", "registered"), [(1.3, False), (4, True)])
-def test_one_spot_registers_two_frames_unless_it_could_be_a_hit(fwhm, registered):
+@pytest.mark.parametrize(
+    ("fwhm", "count", "shift", "registered"),
+    [(1.3, 1, 31, False), (4, 1, 31, False), (4, 1, 1, True), (4, 2, 31, True)],
+)
+def test_a_few_spots_register_two_frames_only_if_that_cannot_be_chance(
+    fwhm, count, shift, registered
+):
     y, x = np.indices((160, 160))
-    spots = [400 * peaked(fwhm)(y - 60 - shift, x - 70) for shift in (0, 31)]
+    spots = [
+        sum(400 * peaked(fwhm)(y - 60 - 13 * n - moved, x - 70 - 40 * n) for n in range(count))
+        for moved in (0, shift)
+    ]
     members = [JointInput(Frame(observe(spot, seed=n)), Camera(1)) for n, spot in enumerate(spots)]
     outcomes = run_joint(members, Options(psffwhm=1.1))
     assert not any(outcome.mask()[50:100, 60:80].any() for outcome in outcomes)
     assert [outcome.references for outcome in outcomes] == [int(registered)] * 2
+
+
+def test_peaks_of_noise_and_hits_do_not_count_against_a_wcs():
+    wcs = Shot(shape=(1300, 1300)).wcs()
+    ccds = [crrhoads.simulate((1300, 1300), stars=0, hits=150, seed=seed).ccd for seed in (0, 1)]
+    members = [JointInput(Frame(ccd.data), Camera(1), wcs) for ccd in ccds]
+    assert run_joint(members, Options(), [0])[0].references == 1

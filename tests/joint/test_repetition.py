@@ -1,20 +1,14 @@
 """What recurs is light, and what does not is judged by its shape."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import scenes
 from helpers import aimed_hits, allow_sharp, observe
-from joint.stacks import Exposure, Shot, alone, paste, stack, together, total
+from joint.stacks import Exposure, Shot, alone, long_slit, paste, stack, together, total
 from scipy import ndimage
 
 import crrhoads
-from crrhoads._detect.events import decide
-from crrhoads._detect.learned.rounds import PixelOdds
-from crrhoads._detect.model import prepare
 from crrhoads._detect.options import Options
-from crrhoads._joint import evidence
 from crrhoads._joint.series import JointInput, Series, run_joint
 from crrhoads._joint.smoothing import blur, grain, widen
 from crrhoads._measure.frame import Camera, Frame
@@ -96,21 +90,81 @@ def test_what_is_in_one_exposure_is_kept_only_with_the_shape_of_a_star(name, tra
         assert not listed.any()
 
 
-@pytest.mark.parametrize(("odds", "removed"), [(-1, 1), (-20, 0)])
-def test_a_new_blend_is_kept_only_if_the_network_is_sure_that_it_is_light(
-    monkeypatch, odds, removed
-):
-    def with_odds(*arguments):
-        judged = judge(*arguments)
-        return replace(judged, odds=np.full_like(judged.odds, odds))
+def new_things(stamp, seed=1):
+    """Return aligned exposures, of which the first has a grid of things on its blank sky."""
+    exposures, rng = (
+        stack([Shot(scenes.peaked(3))] * 2, seed, 40, struck=0),
+        np.random.default_rng(seed),
+    )
+    busy = ndimage.maximum_filter(exposures[0].light - np.median(exposures[0].light), 25) > 10
+    new = np.zeros(busy.shape)
+    for y, x in np.mgrid[25:260:28, 25:260:28].reshape(2, -1).T:
+        paste(new, 10 ** rng.uniform(4, 5) * stamp(rng) * ~busy[y, x], x + 1j * y)
+    return [exposures[0].unhit + new, exposures[1].unhit], new
 
-    judge, exposures = evidence._judge_together, stack([Shot(shift=s) for s in SHIFTS], 1, 40)
-    monkeypatch.setattr(evidence, "_judge_together", with_odds)
-    star = NOVELTIES["a star"][0](distance_from_blank_sky(exposures[0]))
-    new = star + np.roll(star, (3, 4), (0, 1)) / 2
-    frames = [one.unhit + new * (one is exposures[0]) for one in exposures]
-    (_, mask), *_ = crrhoads.cosmicray_joint(frames, gain=1)
-    assert mask[new > 150].mean() == pytest.approx(removed, abs=0.05)
+
+def placed(profile):
+    return lambda rng: scenes.star(profile, *rng.uniform(-0.5, 0.5, 2))
+
+
+def two_stars(rng):
+    offset = rng.uniform(1.5, 7) * np.exp(2j * np.pi * rng.random())
+    star = scenes.peaked(3)
+    return scenes.star(star) + rng.uniform(0.3, 1) * scenes.star(star, offset.imag, offset.real)
+
+
+NEW = {
+    "star": (placed(scenes.peaked(3)), 0),
+    "trailed star": (placed(scenes.trail(3, 9, 25)), 0),
+    "two stars": (two_stars, 0),
+    "wider": (placed(scenes.turned(4.8, 4.8, 0)), 1),
+    "narrower": (placed(scenes.turned(2, 2, 0)), 1),
+    "oval": (placed(scenes.turned(2.2, 5.5, 40)), 1),
+}
+
+
+@pytest.mark.parametrize("name", NEW)
+def test_what_is_new_is_a_hit_unless_it_fits_the_psf(name):
+    (frames, new), is_hit = new_things(NEW[name][0]), NEW[name][1]
+    assert np.sum(new > 200) > 300
+    mask = crrhoads.cosmicray_joint(frames, gain=1)[0][1]
+    assert mask[new > 200].mean() == pytest.approx(is_hit, abs=0.03)
+    assert crrhoads.cosmicray_joint(frames, gain=1, transients=False)[0][1][new > 200].all()
+
+
+def test_wide_hits_in_a_spectrum_are_removed():
+    exposures, blobs = long_slit((0, 0)), np.zeros((200, 420))
+    quiet = ndimage.maximum_filter(exposures[0].light, 15) < 200
+    for y, x in np.argwhere(quiet[15:-15:20, 15:-15:20]) * 20 + 15:
+        paste(blobs, 6e4 * scenes.star(scenes.turned(5.5, 5.5, 0)), x + 1j * y)
+    (_, mask), _ = crrhoads.cosmicray_joint([exposures[0].unhit + blobs, exposures[1].unhit])
+    assert np.sum(blobs > 150) > 500
+    assert mask[blobs > 150].mean() > 0.95
+
+
+def test_lines_that_recur_in_spectra_as_rows_are_kept():
+    rng = np.random.default_rng(0)
+    lines = (rng.random((90, 400)) < 0.003) * 10 ** rng.uniform(3, 4, (90, 400))
+    light = ndimage.gaussian_filter1d(lines, 1.3) + rng.uniform(10, 500, (90, 1))
+    frames = [observe(light, 30, seed) for seed in range(2)]
+    for frame, (cleaned, _) in zip(frames, crrhoads.cosmicray_joint(frames), strict=True):
+        assert np.sum(frame - cleaned > 6 * np.sqrt(light + 55)) == 0
+
+
+@pytest.mark.parametrize("kind", ["flat", "dark"])
+def test_a_fixed_pattern_hides_no_hit(kind):
+    rng, shape = np.random.default_rng(0), (200, 240)
+    dark = kind == "dark"
+    light = rng.normal(200, 60, shape).clip(0) if dark else rng.normal(3e4, 900, shape)
+    hits = np.zeros(shape, bool)
+    hits[10::15, 10::15] = True
+    frames = [observe(light, 0, seed) for seed in range(3)]
+    frames[0] += 12 * hits * np.sqrt(light + 25)
+    options = {"kind": "dark"} if dark else {}
+    assert crrhoads.cosmicray_rhoads(frames[0], **options)[1][hits].mean() < 0.3
+    mask = crrhoads.cosmicray_joint(frames, **options)[0][1]
+    assert mask[hits].mean() > 0.95
+    assert mask[~hits].sum() <= 5
 
 
 def test_stars_whose_shape_changes_keep_their_light():
@@ -143,13 +197,3 @@ def test_stars_that_are_drawn_out_along_a_diagonal_are_matched():
         predicted = reference.predict(reference.registration.grid(Y[:, 0], X[0])).light
     own, inside = series.light_maps(0)[0].light, np.s_[20:-20, 20:-20]
     assert np.std((own - predicted)[inside]) < 0.14 * np.std(own[inside])
-
-
-def test_the_wings_of_a_transient_are_kept_with_its_core():
-    pixels = PixelOdds(
-        *np.array([[20, 20, 40], [20, 21, 40]]),
-        *np.array([[80, 6, 6], [0, 0, 0], [0.3] * 3, [1, 1, 1], [-4, 0.3, 0.3]]),
-        np.ones(3, bool),
-    )
-    model = prepare(Frame(observe(np.zeros((60, 60)))), Camera(1), Options())
-    assert decide(pixels, 4.5, model, 0, np.ones(3, bool))[0].y.tolist() == [40]
