@@ -9,6 +9,7 @@ from ._api.detection import Detection, detect, plot_detection
 from ._api.reporting import VERSION, CosmicRayWarning, LightLossWarning
 from ._api.stacks import cosmicray_joint, find_defects
 from ._batch.night import clean_files
+from ._fits.outputs import read
 from ._review.start import review
 from ._simulate.simulation import Simulation, simulate
 
@@ -30,6 +31,7 @@ __all__ = [
     "detect_cosmics",
     "find_defects",
     "plot_detection",
+    "read",
     "repair",
     "review",
     "simulate",

@@ -70,6 +70,9 @@ def image(name: str, value: object, shape: tuple[int, ...] | None = None) -> Arr
     array = np.asarray(getattr(value, "unmasked", value))
     if array.dtype.kind not in "fiu":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}; use astype(float).")
+    if shape is not None and (1, *array.shape) == shape:
+        # A 1-D spectrum is a frame of one row.
+        array = array[None]
     if shape is not None and array.shape != shape:
         raise ValueError(f"{name} must have the frame's shape {shape}, not {array.shape}.")
     if array.ndim != 2:
@@ -81,6 +84,7 @@ def image(name: str, value: object, shape: tuple[int, ...] | None = None) -> Arr
 
 def selection(name: str, value: object, shape: tuple[int, ...]) -> Array:
     """Return a boolean image, from one that is true or non-zero at the chosen pixels."""
+    value = value.data if isinstance(value, CCDData) else value
     if not isinstance(value, np.ndarray):
         raise TypeError(f"{name} must be a boolean 2-D numpy array, not {type(value).__name__}.")
     array = np.ma.filled(value, 0)

@@ -42,6 +42,7 @@ _DETECTION: dict[str, tuple[type, str]] = {
     "kernel_scale": (float, "filter width over PSF width (default: 0.9)"),
     "method": (str, " or ".join(METHODS)),
     "cleantype": (str, f"{', '.join(CLEANTYPES)} (default: the method's own fill)"),
+    "grow": (int, "also flag and fill the pixels within this many steps of a hit"),
     "niter": (int, "most iterations"),
     "box_size": (int, "side of the boxes in which the sky is measured"),
     "workers": (int, "threads for each file"),
@@ -77,7 +78,7 @@ def _parser() -> argparse.ArgumentParser:
         commands,
         "defects",
         "map a detector's hot pixels, cold pixels and bad columns",
-        "Map a detector's defects from darks or science frames, for use as --mask.",
+        "Map a detector's defects from darks or science frames, for use as --defects.",
     ).add_argument
     add("--output", required=True, type=Path, metavar="FILE", help="the FITS file to write")
     add("--overwrite", action="store_true", help="replace an earlier map")
@@ -106,7 +107,8 @@ def _file_command(commands: Commands, name: str, brief: str, full: str) -> argpa
     add = parser.add_argument
     add("--output-dir", required=True, metavar="DIR", help="where the results go")
     add("--overwrite", action="store_true", help="clean afresh, replacing existing outputs")
-    add("--mask", metavar="FILE", help="FITS image that is non-zero at bad pixels")
+    add("--mask", metavar="FILE", help="FITS image that is non-zero at pixels to leave as they are")
+    add("--defects", metavar="FILE", help="FITS image that is non-zero at defects to fill")
     add("--protect", metavar="REGIONS", help="DS9 file of regions in which nothing is flagged")
     add("--joint", action="store_true", help="clean exposures of one field and set-up together")
     remove = (
@@ -135,6 +137,8 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
         ) from None
     client = Client(address, timeout=_CONNECTION_TIMEOUT, set_as_default=False)
     try:
+        if not client.nthreads():
+            _show_warning("Waiting for workers: the Dask scheduler has none. Start some.")
         yield client.get_executor(pure=False)
     finally:
         # A scheduler that has died cannot say goodbye, and the summary must still be printed.
@@ -159,6 +163,8 @@ def _clean(arguments: dict[str, Any]) -> int:
     with _cluster(arguments.pop("scheduler", None)) as executor:
         table = clean_files(**arguments, executor=executor)
     brief = table["file", "extension", "status", "type", "kind", "fwhm", "noise", "hits", "pixels"]
+    if "group" in table.colnames or "defects" in arguments:
+        brief["hot"] = table["hot"]
     if "group" in table.colnames:
         brief.add_column(table["group"], 2)
         print(*table.meta["groups"], "", sep="\n")
@@ -179,7 +185,7 @@ def _review(arguments: dict[str, Any]) -> int:
 
 def _defects(arguments: dict[str, Any]) -> int:
     print(*save_defects(**arguments), sep="\n")
-    print(f"To leave them alone, clean with --mask {arguments['output']}")
+    print(f"To fill them, clean with --defects {arguments['output']}")
     return 0
 
 

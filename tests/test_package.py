@@ -34,7 +34,7 @@ def test_only_the_promised_names_are_public():
 
 
 # Each may import only from those before it.
-LAYERS = "_arrays _locks _checks theory _measure _detect _joint _simulate _plots _api"
+LAYERS = "_arrays _locks _checks theory _measure _detect _joint _simulate _plots _regions _api"
 LAYERS += " _fits _batch _review _demo _cli"
 
 

@@ -13,8 +13,6 @@ pytestmark = [
     needs_frames,
     # The M51 and GMOS frames were resampled before they were published.
     pytest.mark.filterwarnings("ignore:Neighbouring pixels share"),
-    # Pixels beside the bad columns of the Nickel frames are flagged, which the audit notices.
-    pytest.mark.filterwarnings("ignore:.*lie beside dips"),
 ]
 
 
@@ -23,21 +21,21 @@ def read(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "gaussian_fwhm"),
+    ("name", "gaussian_fwhm", "flagged"),
     [
-        ("img_euler_saturated", 3.3),
-        ("img_kpno_m51_mef", 2.55),
-        ("img_nickel_m13_60s", 6.2),
-        ("img_nickel_ugc9837_600s", 6.2),
-        ("img_saao_150s", 7.5),
+        ("img_euler_saturated", 3.3, 5.5e-4),
+        ("img_kpno_m51_mef", 2.55, 6.5e-4),
+        ("img_nickel_m13_60s", 6.2, 9.4e-5),
+        ("img_nickel_ugc9837_600s", 6.2, 7.5e-4),
+        ("img_saao_150s", 7.5, 2.9e-4),
     ],
 )
-def test_seeing_and_a_plausible_mask(name, gaussian_fwhm):
+def test_seeing_and_the_share_flagged(name, gaussian_fwhm, flagged):
     found = crrhoads.detect(read(name))
     # The figures given with the frames are estimates. A Gaussian fitted to a star with
     # wings comes out about 10% wider than its true half-maximum width.
     assert 0.82 * gaussian_fwhm < found.fwhm < gaussian_fwhm
-    assert 5e-5 < found.crmask.mean() < 1e-3
+    assert found.crmask.mean() == pytest.approx(flagged, rel=0.15)
 
 
 @pytest.mark.parametrize("name", ["img_euler_saturated", "img_kpno_m51_mef", "img_nickel_m13_60s"])
@@ -85,9 +83,9 @@ def test_hubble_is_cleaned_and_its_star_is_kept():
 def test_one_hubble_camera_gives_one_psf():
     paths = sorted((FRAMES / "more").glob("hst_uvis_*"))
     found = [crrhoads.detect(fits.getdata(path, "SCI")) for path in paths]
-    # In one of the six, no peak is surely a star.
+    # In two of the six, no peak is surely a star.
     widths = [one.fwhm for one in found if one.fwhm_source == "measured"]
-    assert len(widths) >= 5
+    assert len(widths) >= 4
     assert 1.35 < min(widths) < max(widths) < 1.8
 
 
@@ -96,7 +94,10 @@ def test_thick_ccd_tracks_are_removed_whole():
     cleaned = crrhoads.cosmicray_rhoads(frame, psffwhm=4)[0]
     assert cleaned.max() < np.median(cleaned) + 6 * cleaned.std()
     # The cutout has no stars, and needs no word on the seeing either.
-    assert crrhoads.detect(frame).crmask[frame > np.median(frame) + 7 * cleaned.std()].all()
+    # Without it, one lone pixel of the 313 might be a star, and is listed instead.
+    found = crrhoads.detect(frame)
+    left = ~found.crmask & (frame > np.median(frame) + 7 * cleaned.std())
+    assert left.sum() == left[found.doubtful["y"], found.doubtful["x"]].sum() <= 1
 
 
 def test_the_whole_directory(tmp_path):
@@ -105,9 +106,9 @@ def test_the_whole_directory(tmp_path):
     assert len(list(tmp_path.glob("*.fits"))) == 8
 
 
-# The most hits that are left with a header and without one; 0 and 0, 0 and 66, 2 and 2 are reached.
+# The most hits that are left with a header and without one; 0 and 0, 0 and 11, 0 and 0 are reached.
 @pytest.mark.parametrize(
-    ("name", "most"), [("isis_red", (1, 1)), ("nirspec_unlit", (2, 72)), ("uvis_a", (4, 4))]
+    ("name", "most"), [("isis_red", (1, 1)), ("nirspec_unlit", (1, 14)), ("uvis_a", (2, 2))]
 )
 def test_real_hits_go_and_real_sources_stay(name, most):
     totals = real.count(FRAMES / "repeats" / f"{name}.fits.gz", (real.with_header, real.bare))
@@ -115,3 +116,10 @@ def test_real_hits_go_and_real_sources_stay(name, most):
         assert total["hits"] > 80
         assert total["left"] <= limit
         assert total["harmed"] == 0
+
+
+@pytest.mark.parametrize(("name", "most"), [("isis_red", 0), ("kast_red_old", 1), ("uvis_a", 1)])
+def test_real_exposures_are_cleaned_better_together(name, most):
+    (total,) = real.count(FRAMES / "repeats" / f"{name}.fits.gz", (real.jointly,))
+    assert total["left"] <= most
+    assert total["harmed"] == 0

@@ -19,9 +19,10 @@ from .._detect.options import KINDS, Options
 from .._detect.pipeline import METHODS, prepare_planes, run
 from .._detect.results import FrameResult
 from .._measure.frame import Camera, Frame
-from .._measure.psf import GivenPsf
+from .._measure.psf import GivenPsf, position_names
 from .camera import Conversion, parse_camera
 from .header import Keywords, implied_kind
+from .protection import protected_pixels, warn_if_empty
 from .reporting import report, warn
 
 # A frame's level is the median of this many rows by this many columns, which is ample.
@@ -31,6 +32,8 @@ _MOST_OVER_SATURATION = 2
 # In a dark, hits whose charge has diffused can pass for stars: many up to the first FWHM, and now
 # and then one up to the second. [pixels]
 _SPOT_FWHM, _LONE_HIT_FWHM = 1.6, 3.0
+# Log odds of a spectrum that overrule a header's "dark". Real darks can pass 1, and spectra 4.
+_CLEAR_SPECTRUM = 2
 # A bias exposed for no longer than this is believed, even if its columns look like a spectrum. [s]
 _ZERO_EXPOSURE = 1e-3
 
@@ -52,6 +55,12 @@ class Request:
     conversion: Conversion | None
     # What the user should be told about the input, such as a card that the pixels contradict.
     notes: tuple[str, ...]
+    # Whether it was given as one 1-D spectrum, which is the frame's only row.
+    is_1d: bool = False
+
+    def as_given(self, image: Array) -> Array:
+        """Return an image of the frame's shape with as many axes as the frame came with."""
+        return image[0] if self.is_1d else image
 
     def search(self) -> FrameResult:
         """Find the hits, and give no warning."""
@@ -74,12 +83,18 @@ def parse_request(
     inbkg: Any = None,
     invar: Any = None,
     protect: Any = None,
+    defects: Any = None,
     **settings: Any,
 ) -> Request:
     """Check the arguments of a public function, and warn of any doubt about its frame."""
-    data = checks.image("ccd", ccd.data if isinstance(ccd, CCDData) else ccd)
+    data = ccd.data if isinstance(ccd, CCDData) else ccd
+    is_1d = isinstance(data, np.ndarray) and data.ndim == 1
+    data = checks.image("ccd", data[None] if is_1d else data)
     unit = getattr(ccd, "unit", None)
     options = parse_options(**settings)
+    if is_1d and options.kind not in (None, "extracted"):
+        raise ValueError(f"ccd must be 2-D for kind={options.kind!r}; a 1-D one is a spectrum.")
+    options = replace(options, kind="extracted") if is_1d else options
     pssl = checks.number("pssl", pssl, above=None, unit=unit or u.adu)
     if pssl:
         warn(
@@ -92,22 +107,28 @@ def parse_request(
     variance = _parse_map("invar", invar, data.shape, unit and unit**2)
     if variance is not None and not np.fmax.reduce(variance, axis=None) > 0:
         raise ValueError("invar has no positive value; give each pixel's variance, or omit it.")
-    protected = None if protect is None else checks.selection("protect", protect, data.shape)
-    frame = Frame(data, mask_of(ccd, data.shape), background, variance, protected)
     header, wcs = getattr(ccd, "meta", {}), getattr(ccd, "wcs", None)
+    protected = None if protect is None else protected_pixels(protect, data.shape, header, wcs)
+    if protected is not None:
+        warn_if_empty(protect, protected)
+    frame = Frame(data, mask_of(ccd, data.shape), background, variance, protected)
+    if defects is not None:
+        known = checks.selection("defects", defects, data.shape)
+        # Masked pixels keep their values.
+        frame = frame.with_defects(known if frame.mask is None else known & ~frame.mask)
     levels = {"gain": gain, "readnoise": readnoise, "satlevel": satlevel, "pssl": pssl}
     request = make_request(header, frame, unit, options, wcs, **levels)
     for note in request.notes:
         warn(note)
-    return request
+    return replace(request, is_1d=is_1d)
 
 
-def mask_of(ccd: object, shape: tuple[int, ...]) -> Array | None:
+def mask_of(ccd: Any, shape: tuple[int, ...]) -> Array | None:
     """Return the mask that a frame carries, if it has one."""
     mask = getattr(ccd, "mask", None)
     if mask is None or mask is np.ma.nomask:
         return None
-    if np.shape(mask) not in ((), shape):
+    if np.shape(mask) not in ((), shape, np.shape(ccd)):
         raise ValueError(f"The mask must have the frame's shape {shape}, not {np.shape(mask)}.")
     return np.broadcast_to(np.asarray(mask, dtype=bool), shape)
 
@@ -184,7 +205,7 @@ def _shows_light(frame: Frame, camera: Camera, workers: int) -> bool:
         sources = model.sources
         widths = sources.stars.minor if sources.stars else np.zeros(0)
         has_stars = np.sum(widths > _SPOT_FWHM) > 1 or np.any(widths > _LONE_HIT_FWHM)
-        if model.searchable and (has_stars or sources.kind == "spectrum"):
+        if model.searchable and (has_stars or sources.spectrum_odds > _CLEAR_SPECTRUM):
             return True
     return False
 
@@ -204,6 +225,7 @@ def parse_options(
     kernel_scale: Any = 0.9,
     false_alarms: Any = None,
     box_size: Any = None,
+    grow: Any = 0,
     workers: Any = None,
     objlim: Any = None,
     sepmed: Any = None,
@@ -237,6 +259,7 @@ def parse_options(
         psfbeta=psfbeta,
         kernel_scale=checks.number("kernel_scale", kernel_scale, above=0.1, most=2),
         box_size=None if box_size is None else _parse_box(box_size),
+        grow=checks.count("grow", grow, 0),
         workers=_cores() if workers is None else checks.count("workers", workers),
     )
 
@@ -278,8 +301,11 @@ def _parse_psf(
 def _parse_star(star: Any) -> GivenPsf:
     """Check ``psfk``, which is an image of a star or a photutils model."""
     if isinstance(star, Model):
-        if not {"x_0", "y_0"} <= set(star.param_names):
-            raise TypeError("A model given as psfk must have the parameters x_0 and y_0.")
+        if not set(position_names(star)) <= set(star.param_names):
+            raise TypeError(
+                "A model given as psfk must have the parameters x_0 and y_0; make it with "
+                "photutils.psf.make_psf_model."
+            )
         return GivenPsf(star)
     image = checks.image("psfk", star).astype(float)
     if not (np.isfinite(image).all() and image.max() > 0):

@@ -8,6 +8,7 @@ from astropy import units as u
 from astropy.nddata import CCDData
 
 from .. import _checks as checks
+from .._detect.additions import with_additions
 from .._detect.fills import fill_pixels
 from .arguments import PSFBETA, parse_request
 from .output import as_float, package, repaired
@@ -19,10 +20,16 @@ _ASTROSCRAPPY_DEFAULTS = {
     "satlevel": 65536.0,
     "niter": 4,
     "cleantype": "meanmask",
-    "psffwhm": 2.5,
 }
 # L.A.Cosmic's sigfrac applies to its Laplacian. Here, one up to this would flag plain noise.
 _LEAST_SIGFRAC = 0.5
+
+
+class _Default(float):
+    """A default value, which is told apart from the same value when that is passed."""
+
+
+_UNSET_FWHM = _Default(2.5)
 
 
 def cosmicray_rhoads(
@@ -50,7 +57,9 @@ def cosmicray_rhoads(
     *,
     method: str = "extended",
     kind: str | None = None,
-    protect: np.ndarray | None = None,
+    protect: Any = None,
+    defects: np.ndarray | None = None,
+    grow: int = 0,
     kernel_scale: float = 0.9,
     false_alarms: float | None = None,
     box_size: int | tuple[int, int] | None = None,
@@ -66,7 +75,8 @@ def cosmicray_rhoads(
     Parameters
     ----------
     ccd : `~astropy.nddata.CCDData` or `numpy.ndarray`
-        The frame, which is not modified. Masked and non-finite pixels are left as they are.
+        The frame, or a 1-D spectrum, which is not modified. Masked and non-finite pixels are
+        left as they are.
     sigclip : float
         The threshold, in standard deviations: the paper's *k*. Raising it keeps more faint
         sources and finds fewer hits.
@@ -117,13 +127,22 @@ def cosmicray_rhoads(
     method : {"extended", "paper"}
         ``"paper"`` is the algorithm as published. In ``"extended"`` its filter nominates
         pixels, and a trained network confirms and fills them.
-    kind : {"image", "spectrum", "dark"}, optional
+    kind : {"image", "spectrum", "dark", "extracted"}, optional
         What the frame holds. A ``"dark"`` has no light, as in a dark or a bias. If unset, it
-        comes from the header, and then from the pixels.
-    protect : `numpy.ndarray`, optional
-        True at pixels that must never be flagged or changed, such as those of a target.
-        Unlike masked pixels, they still count as light. A hit on them stays, and is listed
-        in `Detection.doubtful`.
+        comes from the header, and then from the pixels. With ``"extracted"`` each row is a
+        spectrum of its own; see :doc:`/extracted`.
+    protect : array, aperture, region, `~astropy.coordinates.SkyCoord`, path or list, optional
+        The pixels that must never be flagged or changed, such as those of a target: a boolean
+        image, a photutils aperture, a region of the ``regions`` package, the path of a DS9 file,
+        sky coordinates, which protect a radius of 6 pixels, or a list of those. Unlike masked
+        pixels, they still count as light. A hit on them stays, and is listed in
+        `Detection.doubtful`.
+    defects : `numpy.ndarray`, optional
+        Non-zero at known defects, such as `find_defects` gives. They are filled, even if they are
+        NaN, unless they are masked or protected. They play no part in measuring the frame, and
+        are not hits, but they are in a `~astropy.nddata.CCDData`'s mask.
+    grow : int
+        Also flag and fill the pixels within this many steps of a hit, diagonals included.
     kernel_scale : float
         Scales the width of the filter. A narrower one passes fewer pixels of stars.
     false_alarms : float, optional
@@ -193,20 +212,21 @@ def detect_cosmics(
     cleantype: str = "meanmask",
     fsmode: str = "median",
     psfmodel: str = "gauss",
-    psffwhm: float = 2.5,
+    psffwhm: float = _UNSET_FWHM,
     psfsize: int = 7,
     psfk: np.ndarray | None = None,
     psfbeta: float = PSFBETA,
     verbose: bool = False,
     *,
-    protect: np.ndarray | None = None,
+    protect: Any = None,
     **options: Any,
 ) -> tuple[np.ndarray, np.ndarray]:
     """
     Find and repair cosmic-ray hits, with the call of ``astroscrappy.detect_cosmics``.
 
     The method is that of `cosmicray_rhoads`. An argument that has astroscrappy's default
-    value counts as unset, even if it is passed, and is worked out from the frame.
+    value counts as unset, even if it is passed, and is worked out from the frame. But a
+    ``psffwhm`` that is passed is always used.
 
     Parameters
     ----------
@@ -232,7 +252,7 @@ def detect_cosmics(
         As in `cosmicray_rhoads`. With ``"gaussx"`` or ``"gaussy"``, which describe a line and
         not a star, the PSF is measured.
     **options
-        Any others of `detect`, such as ``kind``.
+        Any others of `detect`, such as ``kind``, ``defects`` and ``grow``.
 
     Returns
     -------
@@ -253,6 +273,8 @@ def detect_cosmics(
     options |= {
         name: value for name, value in given.items() if value != _ASTROSCRAPPY_DEFAULTS[name]
     }
+    if psffwhm is not _UNSET_FWHM:
+        options["psffwhm"] = psffwhm
     data = checks.image("indat", indat)
     if inmask is not None:
         mask = checks.selection("inmask", inmask, data.shape)
@@ -310,7 +332,7 @@ def repair(ccd: CCDData | np.ndarray, mask: np.ndarray, **options: Any) -> Any:
     frame = request.frame
     chosen = checks.selection("mask", np.asanyarray(mask), frame.data.shape)
     y, x = np.nonzero(chosen if frame.protected is None else chosen & ~frame.protected)
-    without = replace(frame, data=as_float(frame.data))
+    without = replace(frame, data=as_float(frame.data), defects=None)
     without.data[y, x] = np.nan
     # With no iterations the frame is measured, and nothing in it is flagged.
     measured = replace(request, frame=without, options=replace(request.options, niter=0)).search()
@@ -326,5 +348,6 @@ def repair(ccd: CCDData | np.ndarray, mask: np.ndarray, **options: Any) -> Any:
         error=error,
         significance=0 * fill,
     )
+    outcome = with_additions(outcome, request.options.grow)
     result = package(ccd, request, outcome, gain_apply=False, keywords={})
     return result if isinstance(ccd, CCDData) else result[0]

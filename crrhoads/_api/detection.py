@@ -23,11 +23,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _read_only(array: Array) -> Array:
-    array.flags.writeable = False
-    return array
-
-
 @dataclass(frozen=True, eq=False)
 class Detection:
     """
@@ -43,7 +38,7 @@ class Detection:
     ((200, 300), ['x', 'y', 'pixels', 'charge', 'significance', 'light'])
     """
 
-    #: What the frame was cleaned as: ``"image"``, ``"spectrum"`` or ``"dark"``.
+    #: What the frame was cleaned as: ``"image"``, ``"spectrum"``, ``"dark"`` or ``"extracted"``.
     kind: str
     #: The minor-axis FWHM that was used, in pixels.
     fwhm: float
@@ -61,20 +56,25 @@ class Detection:
     _request: Request = field(repr=False)
     _outcome: FrameResult = field(repr=False)
 
+    def _read_only(self, image: Array) -> Array:
+        image = self._request.as_given(image)
+        image.flags.writeable = False
+        return image
+
     @cached_property
     def crmask(self) -> np.ndarray:
         """True at the hits, and nowhere else."""
-        return _read_only(self._outcome.mask())
+        return self._read_only(self._outcome.mask())
 
     @cached_property
     def background(self) -> np.ndarray:
         """The sky level at each pixel."""
-        return _read_only(background_map(self._outcome))
+        return self._read_only(background_map(self._outcome))
 
     @cached_property
     def noise(self) -> np.ndarray:
         """The standard deviation of the sky at each pixel."""
-        return _read_only(noise_map(self._outcome))
+        return self._read_only(noise_map(self._outcome))
 
     @cached_property
     def significance(self) -> np.ndarray:
@@ -85,7 +85,7 @@ class Detection:
         filter on the repaired frame: a unit Gaussian on sky, and negative on sources.
         Pixels that were not searched hold zero.
         """
-        return _read_only(significance_map(self._outcome))
+        return self._read_only(significance_map(self._outcome))
 
     @cached_property
     def events(self) -> Table:
@@ -242,8 +242,8 @@ def as_picture(found: Detection, title: str = "", origin: tuple[int, int] = (0, 
         title=title + describe(outcome, request.options),
         before=outcome.frame.data,
         after=repaired(request, outcome)[0],
-        crmask=found.crmask,
-        significance=found.significance,
+        crmask=np.atleast_2d(found.crmask),
+        significance=np.atleast_2d(found.significance),
         sigclip=found.sigclip,
         events=found.events,
         doubtful=found.doubtful,

@@ -17,9 +17,9 @@ from astropy.nddata import (
 from astropy.utils.masked import Masked
 
 from .._arrays import Array, in_strips
-from .._detect.fills import replacements
+from .._detect.fills import replaced_pixels
 from .._detect.model import FrameModel
-from .._detect.results import FrameResult
+from .._detect.results import FrameResult, HitPixels
 from .._measure.mesh import Window
 from .arguments import Request
 from .reporting import header_cards
@@ -49,7 +49,7 @@ def package(
             result.meta[key] = card if isinstance(result.meta, fits.Header) else card[0]
         result.meta.update(keywords or {})
         return result
-    cleaned = repaired(request, outcome)[0]
+    cleaned = request.as_given(repaired(request, outcome)[0])
     if factor != 1:
         cleaned *= factor
     if request.unit is not None:
@@ -58,22 +58,22 @@ def package(
         cleaned = np.ma.MaskedArray(cleaned, ccd.mask.copy(), fill_value=ccd.fill_value)
     elif isinstance(ccd, Masked):
         cleaned = Masked(cleaned, ccd.mask.copy())
-    return cleaned, outcome.mask()
+    return cleaned, request.as_given(outcome.mask())
 
 
-def repaired(request: Request, outcome: FrameResult) -> tuple[Array, Array | None]:
-    """Return a repaired copy of the data, and the error of each replaced pixel if any are."""
-    cleaned, errors = as_float(request.frame.data, request.options.workers), None
-    if request.options.cleantype != "none":
-        cleaned[outcome.y, outcome.x], errors = replacements(outcome, request.options.cleantype)
-    return cleaned, errors
+def repaired(request: Request, outcome: FrameResult) -> tuple[Array, HitPixels]:
+    """Return a repaired copy of the data, and the pixels that were replaced in it."""
+    cleaned = as_float(request.frame.data, request.options.workers)
+    changed = replaced_pixels(outcome, request.options.cleantype)
+    cleaned[changed.y, changed.x] = changed.fill
+    return cleaned, changed
 
 
 def _as_ccddata(
     ccd: CCDData, request: Request, outcome: FrameResult, factor: float, unit: u.UnitBase
 ) -> CCDData:
     """Return a repaired copy in ``unit``, whose data and uncertainty are scaled by ``factor``."""
-    (cleaned, errors), mask = repaired(request, outcome), outcome.mask()
+    (cleaned, changed), mask = repaired(request, outcome), outcome.mask()
     if ccd.uncertainty is None or isinstance(ccd.uncertainty, UnknownUncertainty):
         form, power = StdDevUncertainty, 1
         uncertainty = _estimate_uncertainty(cleaned, outcome)
@@ -82,20 +82,19 @@ def _as_ccddata(
         uncertainty = as_float(np.broadcast_to(ccd.uncertainty.array, cleaned.shape))
         if ccd.uncertainty.unit not in (None, ccd.unit**power):
             uncertainty *= ccd.uncertainty.unit.to(ccd.unit**power)
-    if errors is not None:
-        # A frame with no noise gives its fills no error, and they must not get an infinite weight.
-        known = errors > 0
-        uncertainty[outcome.y[known], outcome.x[known]] = errors[known] ** power
+    # A frame with no noise gives its fills no error, and they must not get an infinite weight.
+    changed = changed[changed.error > 0]
+    uncertainty[changed.y, changed.x] = changed.error**power
     if request.frame.mask is not None:
         mask |= request.frame.mask
     if factor != 1:
         cleaned *= factor
         uncertainty *= factor**power
     result = type(ccd)(
-        cleaned,
+        request.as_given(cleaned),
         unit=unit,
-        mask=mask,
-        uncertainty=form(uncertainty, unit=unit**power, copy=False),
+        mask=request.as_given(mask),
+        uncertainty=form(request.as_given(uncertainty), unit=unit**power, copy=False),
         **{name: deepcopy(getattr(ccd, name)) for name in ("meta", "wcs", "psf", "flags")},
     )
     if unit != ccd.unit and "BUNIT" in result.meta:

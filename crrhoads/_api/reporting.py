@@ -89,6 +89,8 @@ def header_cards(outcome: FrameResult, options: Options, factor: float = 1.0) ->
     if outcome.hot is not None:
         found["CRJOINT"] = (outcome.references, "Other exposures that it was cleaned with")
         found["CRNHOT"] = (int(outcome.hot.sum()), "Flagged pixels that are hot pixels")
+    if outcome.frame.defects is not None:
+        found["CRNDEFCT"] = (len(outcome.defects), "Known defects, filled as the hits are")
     found = {
         key: (float(f"{value:.6g}") if isinstance(value, float) else value, comment)
         for key, (value, comment) in found.items()

@@ -12,18 +12,20 @@ from .. import _checks as checks
 from .._arrays import Array
 from .._detect.defects import Whitened, find_persistent, whiten
 from .._detect.results import FrameResult
-from .._joint.series import JointInput, run_joint
+from .._joint.series import JointInput, run_joint, with_pixels
 from .._measure.frame import Camera, Frame
 from .._measure.patterns import is_mosaic
+from .._regions.celestial import has_sky, to_pixels, to_sky
 from . import instruments
 from .arguments import Request, mask_of, parse_request
 from .camera import with_optics
 from .header import Keywords
 from .output import package
+from .protection import is_on_sky, places_in, protected_pixels, warn_if_empty
 from .reporting import report, requested_keywords, warn
 
 # These describe a frame and not the method, so each exposure may have its own.
-_FOR_EACH = ("gain", "readnoise", "satlevel", "inbkg", "invar", "protect")
+_FOR_EACH = ("gain", "readnoise", "satlevel", "inbkg", "invar", "protect", "defects")
 
 
 def cosmicray_joint(
@@ -53,7 +55,9 @@ def cosmicray_joint(
         As in `cosmicray_rhoads`.
     **options
         Those of `detect`, apart from ``method="paper"``. ``gain``, ``readnoise``, ``satlevel``,
-        ``inbkg``, ``invar`` and ``protect`` may be lists, with an entry for each exposure.
+        ``inbkg``, ``invar`` and ``defects`` may be lists, with an entry for each exposure, and so
+        may ``protect`` if it is given as images. Apertures and regions to protect are placed in
+        the first exposure, and follow the sky from there into the others.
 
     Returns
     -------
@@ -84,8 +88,13 @@ def cosmicray_joint(
         raise ValueError("ccds must hold two or more exposures; for one, use cosmicray_rhoads.")
     if any(isinstance(ccd, str | os.PathLike) for ccd in ccds):
         raise TypeError("ccds must hold exposures, not paths; use CCDData.read, or clean_files.")
-    each = _options_for_each(options, len(ccds))
+    places = _places_to_follow(options.get("protect"))
+    each = _options_for_each(options | ({"protect": None} if places else {}), len(ccds))
     requests = [parse_request(ccd, **own) for ccd, own in zip(ccds, each, strict=True)]
+    if places:
+        requests = [
+            _with_own_places(one, places, ccd) for one, ccd in zip(requests, ccds, strict=True)
+        ]
     with_header = any(isinstance(ccd, CCDData) for ccd in ccds)
     keywords = requested_keywords(add_keyword) if with_header else {}
     outcomes: dict[int, FrameResult] = {}
@@ -97,7 +106,8 @@ def cosmicray_joint(
         # A header that names no kind yields to one that does.
         settings = max((requests[n].options for n in group), key=lambda own: bool(own.kind))
         settings = replace(settings, transients=bool(transients))
-        outcomes.update(zip(group, run_joint(members, settings), strict=True))
+        followed = _followed(places, ccds[0], ccds[group[0]]) if places else None
+        outcomes.update(zip(group, run_joint(members, settings, followed=followed), strict=True))
     for number, request in enumerate(requests):
         report(outcomes[number], request.options, verbose=verbose, prefix=f"ccds[{number}]: ")
     return [
@@ -109,6 +119,47 @@ def _is_series(ccds: object) -> bool:
     """Tell whether an argument holds exposures, and is not itself one."""
     single = isinstance(ccds, CCDData | str) or (isinstance(ccds, np.ndarray) and ccds.ndim < 3)
     return isinstance(ccds, Iterable) and not single
+
+
+def _places_to_follow(protect: Any) -> list[Any]:
+    """Return the places in ``protect``, or none if it holds only images, which stay put."""
+    entries = protect if isinstance(protect, list | tuple) else [protect]
+    if all(entry is None or isinstance(entry, np.ndarray) for entry in entries):
+        return []
+    return list(places_in(protect))
+
+
+def _pixels_in(ccd: CCDData | np.ndarray, places: list[Any]) -> Array:
+    """Return the pixels of an exposure that some places cover."""
+    shape = np.shape(ccd) if len(np.shape(ccd)) > 1 else (1, *np.shape(ccd))
+    return protected_pixels(places, shape, getattr(ccd, "meta", {}), getattr(ccd, "wcs", None))
+
+
+def _with_own_places(request: Request, places: list[Any], ccd: CCDData | np.ndarray) -> Request:
+    """Protect those of some places that an exposure can find without the others."""
+    has_wcs = has_sky(getattr(ccd, "wcs", None))
+    own = [one for one in places if isinstance(one, np.ndarray) or (has_wcs and is_on_sky(one))]
+    return replace(request, frame=replace(request.frame, protected=_pixels_in(ccd, own)))
+
+
+def _followed(
+    places: list[Any], first: CCDData | np.ndarray, leader: CCDData | np.ndarray
+) -> Array:
+    """Place what is to be followed in the ``first`` exposure, and carry it to a group's first."""
+    pixels = _pixels_in(first, moving := [one for one in places if not isinstance(one, np.ndarray)])
+    if leader is first:
+        warn_if_empty(moving, pixels)
+        return pixels
+    (y, x), ours, theirs = (
+        np.nonzero(pixels),
+        *(getattr(one, "wcs", None) for one in (first, leader)),
+    )
+    if has_sky(ours) and has_sky(theirs):
+        there = to_pixels(theirs, to_sky(ours, x, y))
+    else:
+        warn("With no WCS, protect stays on the same pixels in the first exposure of each group.")
+        there = x + 1j * y
+    return with_pixels(_pixels_in(leader, []), there)
 
 
 def _options_for_each(options: dict[str, Any], count: int) -> list[dict[str, Any]]:

@@ -14,14 +14,15 @@ from astropy.coordinates import Angle, angular_separation
 from scipy.cluster.hierarchy import DisjointSet
 
 from .._api import instruments
-from .._api.header import Keywords, frame_type, implied_kind
-from .._fits.astrometry import celestial_wcs, pixel_size, quietly
+from .._api.header import Keywords, exposure_time, frame_type, implied_kind
+from .._fits.astrometry import celestial_wcs
 from .._fits.cleaning import OpenFile, Task
 from .._fits.conventions import name_of, unit_of
 from .._fits.disk import printable
 from .._fits.layout import ScienceImage
 from .._fits.settings import Settings
 from .._joint.series import NEIGHBOURS, neighbourhood
+from .._regions.celestial import pixel_size, quietly, to_sky
 from .workers import run_all
 
 # Without a WCS the field's size is unknown. Nods and dithers are seldom larger. [deg]
@@ -99,14 +100,12 @@ def _observation(file: OpenFile, image: ScienceImage, alike: list[ScienceImage])
     header = image.header
     cards, what = Keywords(header), frame_type(header)
     kind = file.settings.options.kind or implied_kind(header)
-    why_alone = ""
-    if image.frames > 1:
-        why_alone = "it is a cube"
-    elif kind == "dark" or what not in (None, "object"):
-        why_alone = "it is a calibration frame"
     setup = cards.stated(instruments.SETUP_KEYS) | _detector(image)
     setup |= {"unit": str(unit_of(header)), "kind": kind or ""}
-    settings = {}
+    is_calibration = kind == "dark" or what not in (None, "object")
+    setup |= {"type": what or ""} if is_calibration else {}
+    # A detector's warm pixels repeat only in darks of one length.
+    settings = {"seconds": exposure_time(cards) or 0} if kind == "dark" else {}
     slit = cards.stated(instruments.SLIT_KEYS) if kind == "spectrum" else {}
     for key, text in (cards.stated(instruments.GRATING_KEYS) | slit).items():
         if (number := cards.number(key)) is None:
@@ -116,11 +115,11 @@ def _observation(file: OpenFile, image: ScienceImage, alike: list[ScienceImage])
     pixels = hashlib.sha256(image.hdu.data.data).hexdigest()
     return Observation(
         number=image.number,
-        why_alone=why_alone,
+        why_alone="it is a cube" * (image.frames > 1),
         target=next(filter(None, map(cards.text, instruments.TARGET_KEYS)), ""),
         setup=tuple(sorted(setup.items())),
         settings=tuple(settings.items()),
-        pointing=_pointing(file, image, cards),
+        pointing=None if is_calibration else _pointing(file, image, cards),
         identities=frozenset({pixels, *_identities(file, image, alike, cards)}),
         start=tuple(
             (key, cards.number(key) or 0, text) for key, text in sorted(_starts(cards).items())
@@ -160,7 +159,7 @@ def _pointing(
     height, width = image.shape
     with quietly():
         if wcs := celestial_wcs(file.contents, image):
-            centre = wcs.pixel_to_world(width / 2, height / 2).icrs
+            centre = to_sky(wcs, width / 2, height / 2).icrs
             return centre.ra.deg, centre.dec.deg, pixel_size(wcs) * min(height, width)
         for ra, dec in instruments.POINTING_KEYS:
             unit = u.hourangle if re.search(r"[: H]", cards.text(ra)) else u.deg

@@ -39,9 +39,9 @@ def plan_night(
     """
     # A collection's own ext is 0 by default, which does not show a choice.
     ext = (getattr(inputs, "ext", None) or None) if ext is None else ext
-    settings, mask = parse_settings(ext=ext, **options), options.get("mask")
-    # A mask must not be overwritten either, but it is not cleaned.
-    masks = [Path(mask).expanduser()] if isinstance(mask, str | os.PathLike) else []
+    settings, maps = parse_settings(ext=ext, **options), map(options.get, ("mask", "defects"))
+    # A map of bad pixels must not be overwritten either, but it is not cleaned.
+    masks = [Path(one).expanduser() for one in maps if isinstance(one, str | os.PathLike)]
     tasks: dict[Path, Task] = {}
     for source, name in list_inputs(inputs, directory, recursive, masks):
         task = Task(source, directory / name, name.as_posix())

@@ -41,6 +41,7 @@ def clean_files(
     ext: Extensions = None,
     recursive: bool = False,
     mask: str | os.PathLike[str] | np.ndarray | None = None,
+    defects: str | os.PathLike[str] | np.ndarray | None = None,
     protect: str | os.PathLike[str] | None = None,
     joint: bool = False,
     transients: bool = True,
@@ -74,9 +75,12 @@ def clean_files(
         Look in subdirectories too, and mirror them under ``output_dir``.
     mask : path or `numpy.ndarray`, optional
         An image that is non-zero at bad pixels, which are then left as they are.
+    defects : path or `numpy.ndarray`, optional
+        An image that is non-zero at known defects, which are filled, and are not counted as hits.
     protect : path, optional
         A DS9 file of regions, in pixels or on the sky, in which nothing is flagged. The hits
-        there are listed as doubtful.
+        there are listed as doubtful. With ``joint``, those in pixels are placed in each group's
+        first exposure, and follow the sky into the others.
     joint : bool
         Clean exposures of one field and set-up together, as `cosmicray_joint` does. The
         table gains the column ``group``, and its ``meta["groups"]`` says what each holds.
@@ -136,6 +140,7 @@ def clean_files(
         recursive=recursive,
         ext=ext,
         mask=mask,
+        defects=defects,
         protect=protect,
         joint=joint,
         transients=transients,
@@ -192,15 +197,16 @@ def search_group(
     files: Sequence[OpenFile], members: Members, wanted: Members
 ) -> list[tuple[FileExposure, FrameResult]]:
     """Find the hits in the ``wanted`` members of a group, by comparing them with the others."""
-    exposures, joined = [], []
+    exposures: list[FileExposure] = []
+    joined: list[JointInput] = []
     for place, number in members:
         file = files[place]
-        exposure = file.exposure(image := file.image(number))
+        exposure = file.exposure(image := file.image(number), drifted=bool(exposures))
         wcs = wcs_of(file.contents, image, image.origin)
         exposures.append(exposure)
         joined.append(JointInput(exposure.request.frame, exposure.request.camera, wcs))
     numbers, first = [members.index(member) for member in wanted], exposures[0]
-    outcomes = run_joint(joined, first.request.options, numbers)
+    outcomes = run_joint(joined, first.request.options, numbers, first.request.frame.protected)
     return [
         (exposures[n], _with_overscan(outcome, exposures[n].image, first.image))
         for n, outcome in zip(numbers, outcomes, strict=True)

@@ -36,6 +36,7 @@ _OPTIONS = (
 # Each phrase of the Python interface, and the command line's for it. They are applied in order.
 _PHRASES = {
     r"\b(\w+) \((--\1)\)": r"\2",
+    r"\b(\w+)_(\w+) \((--\1-\2)\)": r"\3",
     r"\b(kind|method|psfmodel)='(\w+)'": r"--\1 \2",
     r"\bcosmicray_joint\b": "--joint",
     r"\bsee Detection\.doubtful": "--catalog lists them",
@@ -81,11 +82,15 @@ class Row:
     error: str = ""
     kind: str = ""
     type: str = ""
+    # The hot pixels that joint cleaning found, and the known defects that were filled.
+    hot: int = 0
 
     @classmethod
     def from_mask(cls, name: str, mask: Hdu, status: str) -> "Row":
         """Return the row that a CRMASK extension records."""
-        return cls(printable(name), status=status, **{f: mask[k] for f, k in _CARDS.items()})
+        figures = {column: mask[key] for column, key in _CARDS.items()}
+        hot = mask.get("CRNHOT", 0) + mask.get("CRNDEFCT", 0)
+        return cls(printable(name), status=status, hot=hot, **figures)
 
     @classmethod
     def failure(cls, name: str, error: BaseException) -> "Row":
@@ -103,7 +108,7 @@ def as_table(rows: list[Row]) -> Table:
     """Return the rows as a table, in which a failed file's figures are masked."""
     names = [field.name for field in fields(Row)]
     table = Table(rows=[astuple(row) for row in rows], names=names, masked=True)
-    for name in ("extension", "fwhm", "noise", "hits", "pixels"):
+    for name in ("extension", "fwhm", "noise", "hits", "pixels", "hot"):
         table[name].mask = table["status"] == "failed"
     table["fwhm"].format, table["noise"].format = ".2f", ".4g"
     table.meta["CRFORMAT"] = FORMAT

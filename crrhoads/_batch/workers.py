@@ -1,6 +1,5 @@
 """Running work in this process, in several, or on a cluster. A worker that dies loses one item."""
 
-import logging
 import multiprocessing
 import os
 import signal
@@ -16,23 +15,17 @@ from concurrent.futures import (
     wait,
 )
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, TypeVar
-
-if TYPE_CHECKING:
-    from distributed import Client
+from typing import TypeVar
 
 U = TypeVar("U")
 R = TypeVar("R")
 # Each item's place in the list, with its result or with why there is none.
 Results = Generator[tuple[int, R | Exception], None, None]
 
-# A cluster that has finished nothing for this long is asked whether it has any workers. [s]
+# How often an executor's futures are looked at, to see if any was cancelled. [s]
 _POLL_INTERVAL = 2.0
-# A busy scheduler answers within seconds, and Dask gives up on a silent peer after 30. [s]
-_LONGEST_SILENCE = 60.0
 _KILLED = "its process died; if that was for lack of memory, run the command again with fewer jobs"
-_CANCELLED = "its executor cancelled it; call again to resume"
-_SCHEDULER_LOST = "the Dask scheduler was lost; run the command again to resume"
+_CANCELLED = "it was cancelled, as happens if a Dask scheduler was lost; run again to resume"
 
 
 def run_all(
@@ -99,11 +92,9 @@ def _result(future: Future[R]) -> R | Exception:
 
 
 def _on_executor(work: Callable[[U], R], items: Sequence[U], executor: Executor) -> Results[R]:
-    """Run on the user's executor, and stop waiting if a Dask scheduler behind it is lost."""
+    """Run on the user's executor. Dask cancels its futures if it loses its scheduler."""
     pending: dict[Future[R], int] = {}
-    # Dask's futures may never end if its scheduler dies, so the client behind them is watched.
-    client, idle = getattr(executor, "_client", None), False
-    cancelled = OSError(_CANCELLED if client is None else _SCHEDULER_LOST)
+    cancelled = OSError(_CANCELLED)
     try:
         for place, item in enumerate(items):
             try:
@@ -113,33 +104,8 @@ def _on_executor(work: Callable[[U], R], items: Sequence[U], executor: Executor)
         while pending:
             wait(pending, _POLL_INTERVAL, FIRST_COMPLETED)
             # `wait` does not report a future that was cancelled in its executor's queue.
-            done = [future for future in pending if future.done()]
-            for future in done:
+            for future in [future for future in pending if future.done()]:
                 yield pending.pop(future), cancelled if future.cancelled() else _result(future)
-            if done or not hasattr(client, "nthreads"):
-                continue
-            workers = _count_workers(client)
-            if workers is None:
-                for future, place in pending.items():
-                    ended = future.done() and not future.cancelled()
-                    yield place, _result(future) if ended else OSError(_SCHEDULER_LOST)
-                # Cancelling them would wait on the scheduler.
-                pending.clear()
-            elif not workers and not idle:
-                logging.getLogger("crrhoads").warning(
-                    "Waiting for workers: the Dask scheduler has none. Start some, or press Ctrl-C."
-                )
-            idle = not workers
     finally:
         for future in pending:
             future.cancel()
-
-
-def _count_workers(client: "Client") -> int | None:
-    """Return the number of a Dask cluster's workers, or None if its scheduler is gone."""
-    try:
-        if client.status == "running":
-            return len(client.nthreads(callback_timeout=_LONGEST_SILENCE))
-    except Exception:  # A closed connection, a refused one and a timeout are all raised.
-        pass
-    return None

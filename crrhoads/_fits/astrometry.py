@@ -1,15 +1,10 @@
 """Where an image's pixels are on the sky."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
-from astropy.wcs.utils import proj_plane_pixel_scales, wcs_to_celestial_frame
 
-from .._locks import warning_filters
+from .._regions.celestial import has_sky, quietly
 from .conventions import name_of
 from .disk import FitsFile
 from .hdu import EMPTY_PRIMARY, Hdu
@@ -19,30 +14,22 @@ from .layout import ScienceImage
 # The cards that give the size of a pixel. Without one, astropy would take it for a degree.
 _SCALE = r"CDELT[12]|(CD|PC)[12]_[12]"
 # The first two axes, with the distortions of SIP, TPV, IRAF and HST.
-_AXES = (
+AXES_CARDS = (
     rf"{_SCALE}|C(TYPE|UNIT|RVAL|RPIX|ROTA)[12]|PC00[12]00[12]|(LON|LAT)POLE"
-    r"|[AB]P?_(ORDER|\d+_\d+)|P[VS][12]_\d+|WAT[12]_\d+|(CP|D2IM)(DIS|ERR)[12]|(DP|D2IM)[12]"
+    r"|[AB]P?_(ORDER|\d+_\d+)|P[VS][12]_\d+|WAT[12]_\d+|(CP|D2IM)(DIS|ERR)[12]|(DP|D2IM)[12]|AXISCORR"
 )
 # The extensions that hold HST's tables of distortion.
 _TABLES = ("WCSDVARR", "D2IMARR")
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Hide astropy's warnings about a header. A lock is held, since threads share the filters."""
-    with warning_filters(), warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.filterwarnings("ignore", module=r"(astropy|regions|erfa)\b|" + __name__)
-        yield
-
-
 def wcs_of(contents: FitsFile, image: ScienceImage, origin: tuple[int, int] = (0, 0)) -> WCS | None:
     """Return an image's WCS, for pixels counted from ``origin``, or None if it has no good one."""
-    hdu, shape = image.hdu, image.shape
-    if not (hdu.get("CTYPE1") and hdu.select(_SCALE) and stored_shape(hdu)[-2:] == shape):
+    hdu, shape = image.coordinates, image.shape
+    if not (hdu.get("CTYPE1") and hdu.select(_SCALE) and stored_shape(image.hdu)[-2:] == shape):
         return None
-    cards = Hdu(hdu.select(_AXES))
-    tables = [Hdu(h.cards, h.data) for h in contents.hdus if name_of(h) in _TABLES]
     try:
+        cards = Hdu(hdu.select(AXES_CARDS)).with_plain_numbers()
+        tables = [h.with_plain_numbers() for h in contents.hdus if name_of(h) in _TABLES]
         for key, older in (("RADESYS", "RADECSYS"), ("EQUINOX", "EPOCH")):
             if value := image.header.get(key) or image.header.get(older):
                 cards.set(key, value)
@@ -71,16 +58,4 @@ def _rows_scaled(wcs: WCS) -> np.ndarray:
 def celestial_wcs(contents: FitsFile, image: ScienceImage) -> WCS | None:
     """Return an image's WCS, if it gives positions on the sky."""
     wcs = wcs_of(contents, image)
-    if wcs is None or not wcs.is_celestial:
-        return None
-    try:
-        wcs_to_celestial_frame(wcs)
-    except ValueError:
-        return None
-    return wcs
-
-
-def pixel_size(wcs: WCS) -> float:
-    """Return the side of a pixel in degrees."""
-    with quietly():
-        return float(proj_plane_pixel_scales(wcs).mean())
+    return wcs if has_sky(wcs) else None

@@ -11,8 +11,8 @@ from astropy.wcs import WCS
 
 from .._api.detection import as_detection
 from .._detect.results import FrameResult
-from .astrometry import pixel_size, quietly
-from .disk import as_ecsv, write_text
+from .._regions.celestial import pixel_size, to_sky
+from .disk import as_ecsv
 from .reading import FileExposure
 from .writing import FORMAT
 
@@ -57,8 +57,7 @@ def list_events(exposure: FileExposure, outcome: FrameResult, wcs: WCS | None) -
     if wcs is not None:
         table["ra"], table["dec"] = np.zeros((2, len(table))) * u.deg
         if len(table):
-            with quietly():
-                place = wcs.pixel_to_world(table["x"].data, table["y"].data).icrs
+            place = to_sky(wcs, table["x"].data, table["y"].data).icrs
             table["ra"][:], table["dec"][:] = place.ra.deg, place.dec.deg
     tag = exposure.image.tag(exposure.index)
     return FrameCatalog(table, list(_circles(table, reach + _CLEARANCE, tag, wcs)))
@@ -79,8 +78,8 @@ def _circles(table: Table, radii: np.ndarray, tag: str, wcs: WCS | None) -> Iter
             yield f"circle({form.format(*numbers)}) # {style}"
 
 
-def save(parts: list[FrameCatalog], target: Path) -> None:
-    """Write the events of all of a file's frames beside its output."""
+def as_files(parts: list[FrameCatalog], target: Path) -> dict[Path, bytes]:
+    """Return the table and the regions of all of a file's frames, which go beside its output."""
     tables = [part.table for part in parts]
     if len({table["charge"].unit for table in tables}) > 1:
         for table in tables:
@@ -90,6 +89,5 @@ def save(parts: list[FrameCatalog], target: Path) -> None:
     whole = whole[first + [name for name in whole.colnames if name not in first]]
     whole.meta["CRFORMAT"] = FORMAT
     lines = ["# Region file format: DS9", *(line for part in parts for line in part.regions), ""]
-    table_path, regions_path = paths(target)
-    write_text(table_path, as_ecsv(whole))
-    write_text(regions_path, "\n".join(lines))
+    texts = as_ecsv(whole).encode(), "\n".join(lines).encode()
+    return dict(zip(paths(target), texts, strict=True))

@@ -12,17 +12,17 @@ from .. import _plots as plots
 from .._api.detection import as_detection, as_picture
 from .._api.reporting import Cards, header_cards
 from .._detect.cautions import cautions
-from .._detect.fills import replacements
+from .._detect.fills import replaced_pixels
 from .._detect.results import FrameResult
+from .._regions.ds9 import RegionFile, Shape
 from . import catalog, disk, edits, writing
 from .astrometry import celestial_wcs
-from .disk import atomically, printable
-from .ds9 import RegionFile
+from .disk import printable
 from .edits import PixelEdits
 from .footprints import Footprints, place, place_protected
 from .hdu import Hdu
 from .layout import ScienceImage, find_images
-from .reading import FileExposure, read_exposure
+from .reading import FileExposure, read_exposure, with_whole_hits
 from .settings import Settings
 from .writing import FORMAT, Repair
 
@@ -52,8 +52,12 @@ class OpenFile:
     # Hashes of the input as it was read, and of any files that it is cleaned with.
     digest: str
     group_digest: str
-    # The CRMASK of each image that has been repaired, and the catalog of each frame.
-    _masks: dict[int, Hdu] = field(default_factory=dict)
+    # The output that was there when the input was opened; see `_version_of`.
+    _earlier: tuple[int, int] | None = None
+    # The CRMASK of each image that has been repaired, followed by any map of its filled defects.
+    _masks: dict[int, list[Hdu]] = field(default_factory=dict)
+    # The picture and the catalog of each frame.
+    _pictures: dict[Path, bytes] = field(default_factory=dict)
     _catalogs: dict[tuple[int, int], catalog.FrameCatalog] = field(default_factory=dict)
     # Whether any frame so far could be searched.
     _searched: bool = False
@@ -61,12 +65,13 @@ class OpenFile:
     @classmethod
     def open(cls, task: Task, settings: Settings, group_digest: str = "") -> Self:
         """Read a task's input."""
-        contents = disk.read(task.source, settings.max_bytes)
-        return cls(task, settings, contents, contents.digest(), group_digest)
+        earlier, contents = _version_of(task.target), disk.read(task.source, settings.max_bytes)
+        return cls(task, settings, contents, contents.digest(), group_digest, earlier)
 
     @cached_property
     def _layout(self) -> tuple[list[ScienceImage], list[str]]:
-        return find_images(self.contents.hdus, self.settings.extensions)
+        spectra = self.settings.options.kind == "extracted"
+        return find_images(self.contents.hdus, self.settings.extensions, spectra=spectra)
 
     @property
     def images(self) -> list[ScienceImage]:
@@ -77,9 +82,20 @@ class OpenFile:
         """Return the one of `images` that is in an HDU."""
         return next(image for image in self.images if image.number == number)
 
-    def exposure(self, image: ScienceImage, index: int = 0) -> FileExposure:
-        """Read one frame of an image."""
-        return read_exposure(image, index, self.settings, self._protected)
+    def exposure(
+        self, image: ScienceImage, index: int = 0, *, drifted: bool = False
+    ) -> FileExposure:
+        """
+        Read one frame of an image.
+
+        If it has ``drifted``, regions in pixels protect it only if they name its HDU.
+        """
+
+        def applies(shape: Shape) -> bool:
+            return not drifted or bool(shape.on_sky or shape.scopes or shape.tile)
+
+        protected = self._protected.mask(image, index, applies) if self._protected else None
+        return read_exposure(image, index, self.settings, protected)
 
     @cached_property
     def _protected(self) -> Footprints | None:
@@ -149,35 +165,50 @@ class OpenFile:
                 self.repair(image, ((exposure, find(exposure)) for exposure in frames))
         if not self._searched:
             raise ValueError(_NOTHING_SEARCHED)
-        masks = [self._masks[image.number] for image in self.images]
+        masks = [self._masks[image.number][0] for image in self.images]
         writing.add_warnings(masks[0], notes)
+        target, beside = self.task.target, self._pictures
         if self._catalogs:
-            catalog.save([self._catalogs[key] for key in sorted(self._catalogs)], self.task.target)
-        writing.save(self.contents, self.images[0], masks, self._stamp(), self.task.target)
+            beside |= catalog.as_files(
+                [self._catalogs[key] for key in sorted(self._catalogs)], target
+            )
+        defects = [hdu for image in self.images for hdu in self._masks[image.number][1:]]
+        writing.append_masks(self.contents, self.images[0], masks, defects, self._stamp())
+        disk.write(target, self.contents, beside, self._check_no_other_run)
         return masks
+
+    def _check_no_other_run(self) -> None:
+        """Raise ValueError if another input has been cleaned into our output since we began."""
+        if _version_of(target := self.task.target) in (None, self._earlier):
+            return
+        masks = masks_of(disk.read(target, 3 * self.settings.max_bytes).hdus)
+        if self.digest not in (mask.get("CRINPUT") for mask in masks):
+            raise ValueError(
+                f"another run has just written {target} from a different input; "
+                "clean them into separate directories"
+            )
 
     def _as_repair(self, exposure: FileExposure, found: FrameResult) -> Repair:
         """Apply the user's edits to what was found in a frame, and return what is to be written."""
-        options = exposure.request.options
+        options, found = exposure.request.options, with_whole_hits(exposure, found)
         changes = PixelEdits(*self.edited_pixels.indices(exposure.image.number, exposure.index))
         outcome = edits.corrected(found, changes)
         cards = header_cards(outcome, options)
         if self.edits.digest:
-            kept = int(np.isin(found.y * found.frame.data.shape[1] + found.x, changes.kept).sum())
+            kept = int(np.isin(found.flat_index(), changes.kept).sum())
             cards |= {
                 "CREDITS": (self.edits.digest, "Digest of the edits"),
                 "CRNADDED": (len(outcome.y) - len(found.y) + kept, "Pixels that edits flagged"),
                 "CRNKEPT": (kept, "Flagged pixels that edits left as they were"),
             }
         self._list_and_draw(exposure, outcome)
-        fills = None if options.cleantype == "none" else replacements(outcome, options.cleantype)
         warnings = tuple(map(str, cautions(found, options)))
         measured = [one.exposure for one in found.models if one.searchable]
         if any(plane.usable > len(plane.saturated) for plane in measured):
             self._searched = True
         else:
             warnings += (f"In this frame {_NOTHING_SEARCHED}.",)
-        return Repair(outcome.y, outcome.x, fills, cards, warnings)
+        return Repair(outcome, replaced_pixels(outcome, options.cleantype), cards, warnings)
 
     def _list_and_draw(self, exposure: FileExposure, outcome: FrameResult) -> None:
         """Catalog and draw a frame if that is asked for, or if an earlier run's would go stale."""
@@ -189,8 +220,13 @@ class OpenFile:
         if self.settings.plot or (path.exists() and plots.has_matplotlib()):
             title = f"{printable(target.name)} [{image.tag(index)}]: "
             picture = as_picture(as_detection(exposure.request, outcome), title, image.origin)
-            with atomically(path) as file:
-                file.write(plots.as_png(picture))
+            self._pictures[path] = plots.as_png(picture)
+
+
+def _version_of(path: Path) -> tuple[int, int] | None:
+    """Return what changes whenever a file is replaced, or None if there is no file."""
+    status = path.stat() if path.exists() else None
+    return status and (status.st_ino, status.st_mtime_ns)
 
 
 def _picture_path(target: Path, number: int, index: int, frames: int) -> Path:
@@ -199,15 +235,11 @@ def _picture_path(target: Path, number: int, index: int, frames: int) -> Path:
 
 
 def masks_of(hdus: list[Hdu]) -> list[Hdu]:
-    """Return the CRMASKs among some HDUs, adding any cards that an earlier format lacks."""
-    masks = [Hdu(hdu.cards, hdu.data) for hdu in hdus if "CRFORMAT" in hdu and "CRSCIHDU" in hdu]
+    """Return the CRMASKs among some HDUs, or raise ValueError if their format is too new."""
+    masks = [hdu for hdu in hdus if "CRFORMAT" in hdu and "CRSCIHDU" in hdu]
     for mask in masks:
         if mask.count("CRFORMAT") > FORMAT:
             raise ValueError(f"is of format {mask['CRFORMAT']}, which needs a later crrhoads")
-        if mask["CRFORMAT"] == 1:
-            # That format had no cubes, no spectra and no type of frame.
-            for key, value in {"CRFRAMES": 1, "CRKIND": "image", "CRFRTYPE": ""}.items():
-                mask.set(key, value)
     return masks
 
 

@@ -54,6 +54,8 @@ class Role(Enum):
     VARIANCE = 2
     INVERSE_DEVIATION = -1
     INVERSE_VARIANCE = -2
+    # One of the terms whose sum is the variance.
+    VARIANCE_PART = "part"
     MASK = "mask"
     WEIGHT = "weight"
     SCIENCE = "science"
@@ -76,8 +78,9 @@ ROLE_CARDS = (
 )
 # The first match wins, against any run of the words in a name: INV_VAR, or ERR in CCD1.ERR.
 ROLE_NAMES = (
-    # Parts of the variance: [JWST], [DESI], [PypeIt].
-    (Role.OTHER, "POISSON|RNOISE|VAR FLAT|READ ?NOISE|RD ?NOISE|RON|RN 2 IMG|BASE VAR"),
+    (Role.VARIANCE_PART, "VAR (POISSON|RNOISE|FLAT)"),  # [JWST]
+    # What the variance was made from: [DESI], [PypeIt].
+    (Role.OTHER, "POISSON|RNOISE|READ ?NOISE|RD ?NOISE|RON|RN 2 IMG|BASE VAR"),
     (Role.OTHER, "SKY(FIT|VAR|ERR)?|BKGD?|BACKGROUND|[A-Z]*MODEL|PSF(IMAGE)?|WAVE(LENGTH|IMG)?"),
     (Role.OTHER, "TILTS|SCALEIMG|IMG SCALE|NIMG|(AMP|DET) IMG"),  # [PypeIt]
     (Role.OTHER, "CON|CTX|SAMP|TIME|WCSDVARR|IMARR|AREA|ZEROFRAME"),  # HST [seen], [JWST]
@@ -124,6 +127,8 @@ ANY_NAME, ANY_CARD = ".*", {"BITPIX": ".*"}
 BAD_BITS_KEYS = ("SDQFLAGS", "QUALMASK")
 # Rubin's masks name their own bits, and set others on every detected source [Rubin].
 RUBIN_HIT, RUBIN_BAD = "CR|COSMIC_RAY", "BAD|SAT|SATURATED|NO_DATA"
+# Its pipeline also sets this where it has filled a hit.
+RUBIN_FILLED = "INTRP"
 _PYPEIT = {"PIPELINE": "PYPEIT", "VERSPYP": ".+", "BIT0?1": "CR"}
 _ESO = {"HDUCLASS|ORIGIN|TELESCOP": "ESO.*"}
 # The first match wins.
@@ -200,11 +205,11 @@ def flags_of(mask: Hdu, header: Hdu) -> Flags:
     """Return what the bits of a mask mean. The ``header`` is that of its image."""
     cards = Keywords(inherited(mask, header))
     if named := _named_bits(Keywords(mask)) or _named_bits(cards):
-        hit, bad = (
+        hit, bad, filled = (
             sum({bit for name, bit in named.items() if re.fullmatch(pattern, name)})
-            for pattern in (RUBIN_HIT, RUBIN_BAD)
+            for pattern in (RUBIN_HIT, RUBIN_BAD, RUBIN_FILLED)
         )
-        return Flags(ANY_NAME, {}, hit, bad)
+        return Flags(ANY_NAME, {}, hit | filled, bad, unrepaired=hit)
     flags = next(f for f in FLAGS if is_named(mask, f.name) and cards.matches(f.cards))
     listed = (cards.value(key) for key in BAD_BITS_KEYS)
     # A plain mask is true or false, whatever flags the image's header once described.

@@ -17,8 +17,8 @@ import sys
 import time
 import uuid
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -185,21 +185,51 @@ def from_astropy(hdus: fits.HDUList) -> Hdu:
     return _parse(stream, math.inf)[0][-1]
 
 
-def write(path: Path, contents: FitsFile) -> None:
-    """Write a file, with fresh checksums."""
-    with atomically(path) as file, _COMPRESSIONS[contents.compression](file, "wb") as stream:
-        for hdu in contents.hdus:
-            renew_checksums(hdu)
-            stream.write(hdu.header_bytes())
-            stream.write(hdu.data.data)
-        stream.write(contents.tail)
+def write(
+    path: Path,
+    contents: FitsFile,
+    beside: Mapping[Path, bytes] | None = None,
+    check: Callable[[], None] = lambda: None,
+) -> None:
+    """
+    Write a file with fresh checksums, and any files that go ``beside`` it.
+
+    None replaces an older one until all are on the disk. ``check`` may then raise to prevent that,
+    and no other run writes to the directory from its start until the files are in place.
+    """
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # Drafts take their places as the stack unwinds, so the FITS file is the last to appear.
+    with _directory(path.parent) as directory, ExitStack() as drafts:
+        files = [drafts.enter_context(_draft(name)) for name in (path, *(beside or {}))]
+        with _COMPRESSIONS[contents.compression](files[0], "wb") as stream:
+            for hdu in contents.hdus:
+                renew_checksums(hdu)
+                stream.write(hdu.header_bytes())
+                stream.write(hdu.data.data)
+            stream.write(contents.tail)
+        for file, content in zip(files[1:], (beside or {}).values(), strict=True):
+            file.write(content)
+        for file in files:
+            _sync(file)
+        _lock(directory, wait=True)
+        check()
+
+
+@contextmanager
+def _directory(path: Path) -> Iterator[int]:
+    """Yield a descriptor by which a directory can be locked. Windows has none."""
+    with ExitStack() as stack:
+        descriptor = -1
+        if sys.platform != "win32":
+            stack.callback(os.close, descriptor := os.open(path, os.O_RDONLY))
+        yield descriptor
 
 
 def _short_hash(name: str) -> str:
     return hashlib.sha256(os.fsencode(name)).hexdigest()[:16]
 
 
-def _lock(file: BinaryIO, *, wait: bool) -> bool:
+def _lock(file: BinaryIO | int, *, wait: bool) -> bool:
     """Try to take a lock that ends with this process, and tell whether that succeeded."""
     if sys.platform == "win32":
         return False
@@ -230,6 +260,19 @@ def _delete_dead_drafts(directory: Path, prefix: str, host: str) -> None:
 @contextmanager
 def atomically(path: Path) -> Iterator[BinaryIO]:
     """Yield a hidden draft to write to, which replaces ``path`` once it is safely on the disk."""
+    with _draft(path) as file:
+        yield file
+        _sync(file)
+
+
+def _sync(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
+@contextmanager
+def _draft(path: Path) -> Iterator[BinaryIO]:
+    """Yield a hidden file, which replaces ``path`` unless an error is raised."""
     prefix, host = f".crrhoads-{_short_hash(path.name)}", _short_hash(platform.node())
     path.parent.mkdir(parents=True, exist_ok=True)
     _delete_dead_drafts(path.parent, prefix, host)
@@ -240,8 +283,6 @@ def atomically(path: Path) -> Iterator[BinaryIO]:
                 if _lock(file, wait=True) and not draft.exists():
                     continue  # Another run deleted it in the moment before it was locked.
                 yield file
-                file.flush()
-                os.fsync(file.fileno())
                 if sys.platform == "win32":
                     file.close()
                 draft.replace(path)

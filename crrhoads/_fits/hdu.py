@@ -27,6 +27,13 @@ EMPTY_PRIMARY = fits.PrimaryHDU().header.tostring().encode("ascii")
 CONSTANT_TYPE = np.dtype(">i2")
 _KEYWORD = re.compile(rb"(HIERARCH [^=]+|[^= ]{1,8}) *=", re.IGNORECASE)
 _UNPRINTABLE = re.compile(r"[^ -~]")
+# The cards that we or astropy's WCS read as numbers, and that some programs write in quotes.
+_NUMERIC = re.compile(
+    r"Z?BLANK|BSCALE|BZERO|EXTVER|NEXTEND|PIXVALUE|NPIX[12]|SDQFLAGS|QUALMASK|MP_\w+|MSKM\d+"
+    r"|C(DELT|RVAL|RPIX|ROTA)\d|(CD|PC|PV|[LDA]TM)\d+_\d+|PC\d{6}|[LDA]TV\d|(LON|LAT)POLE"
+    r"|[AB]P?_(ORDER|\d+_\d+)|EQUINOX|EPOCH|AXISCORR|(CP|D2IM)ERR\d"
+)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([DE][+-]?\d+)?", re.IGNORECASE)
 # The limit of the FITS standard.
 _MOST_AXES = 999
 # Enough for the names and sizes in a file with a thousand extensions.
@@ -82,7 +89,11 @@ class Hdu(Mapping[str, Any]):
         return slice(start, start + 1 + len(list(continued)))
 
     def __getitem__(self, key: str) -> Any:
-        return _parse(*self.cards[self._span(key)])[0]
+        value = _parse(*self.cards[self._span(key)])[0]
+        if isinstance(value, str) and _NUMERIC.fullmatch(key) and _NUMBER.fullmatch(value.strip()):
+            whole = value.strip().lstrip("+-").isdecimal()
+            return int(value) if whole else float(value.upper().replace("D", "E"))
+        return value
 
     def __iter__(self) -> Iterator[str]:
         return filter(None, dict.fromkeys(self._keys))
@@ -104,6 +115,16 @@ class Hdu(Mapping[str, Any]):
         place = len(self.cards) if place is None else place
         span = self._span(key) if key in self._keys else slice(place, place)
         self.cards[span], self._keys[span] = lines, map(keyword, lines)
+
+    def with_plain_numbers(self) -> "Hdu":
+        """Return a copy for wcslib, which misreads numbers in quotes or with a D exponent."""
+        cards = []
+        for key, card in zip(self._keys, self.cards, strict=True):
+            if _NUMERIC.fullmatch(key) and type(self[key]) in (int, float):
+                # Written out by astropy, a number could lose its last digits.
+                card = f"{key:8}= {self[key]!r:>20}".upper().ljust(CARD).encode("ascii")
+            cards.append(card)
+        return Hdu(cards, self.data)
 
     def select(self, pattern: str) -> list[bytes]:
         """Return the cards whose keywords match a regular expression in full."""

@@ -45,7 +45,7 @@ def stored_shape(hdu: Hdu) -> tuple[int, ...]:
 
 def as_frames(stored: Array) -> Array:
     """Return a view of an image or a cube whose axes are frame, row and column."""
-    array = stored.squeeze()
+    array = np.atleast_2d(stored.squeeze())
     if _is_interleaved(array.shape):
         return np.moveaxis(array, -1, 0)
     return array.reshape(-1, *array.shape[-2:])
@@ -57,8 +57,9 @@ def _is_interleaved(shape: tuple[int, ...]) -> bool:
 
 
 def frames_shape(hdu: Hdu) -> tuple[int, ...]:
-    """Return the shape that `as_frames` gives, which is empty if there is no 2-D image."""
+    """Return the shape that `as_frames` gives, which is empty if there is no image."""
     shape = tuple(length for length in stored_shape(hdu) if length > 1)
+    shape = (1, *shape) if len(shape) == 1 else shape
     if _is_interleaved(shape):
         return shape[2], *shape[:2]
     return (math.prod(shape[:-2]), *shape[-2:]) if len(shape) >= 2 else ()
@@ -75,7 +76,10 @@ class StoredImage:
     def _whole(self) -> Array:
         """The stored values, in the HDU's own shape. Unless compressed, they are a view of it."""
         if self.hdu.is_compressed:
-            return _decompress(self.hdu)
+            stored = _decompress(self.hdu)
+            # This codec holds no negative number, so fpack stores unsigned ones with no offset.
+            unshifted = self.hdu.get("ZCMPTYPE") == "PLIO_1" and self._scaling == (1, 2**15)
+            return stored ^ np.int16(-(2**15)) if unshifted and stored.itemsize == 2 else stored
         if self.hdu.constant_shape:
             return np.full(self.hdu.constant_shape, np.int64(self.hdu["PIXVALUE"]), CONSTANT_TYPE)
         shape, dtype = stored_shape(self.hdu), np.dtype(_TYPES[self.hdu.bitpix()])
@@ -119,14 +123,15 @@ class StoredImage:
         return integers.astype(native) ^ np.array(top).astype(native)
 
     @cached_property
-    def _blank(self) -> int | None:
-        """The stored integer that marks a missing pixel, if there is one."""
-        blank = self.hdu.get("BLANK", self.hdu.get("ZBLANK"))
-        if self._whole.dtype.kind == "f" or type(blank) is not int:
-            return None
+    def _blanks(self) -> list[int]:
+        """The stored integers that mark a missing pixel. Compressed tiles may have their own."""
+        if self._whole.dtype.kind == "f":
+            return []
         # No pixel can hold a value beyond its type, and numpy 2.0 crashes on comparing with one.
-        limits = np.iinfo(self._whole.dtype)
-        return blank if limits.min <= blank <= limits.max else None
+        limits, stated = np.iinfo(self._whole.dtype), map(self.hdu.get, ("ZBLANK", "BLANK"))
+        return [
+            blank for blank in stated if type(blank) is int and limits.min <= blank <= limits.max
+        ]
 
     def values(self, index: Index) -> Array:
         """Return a copy of some physical values as floats, with NaN for BLANK."""
@@ -138,8 +143,8 @@ class StoredImage:
         else:
             with np.errstate(over="ignore", invalid="ignore"):
                 values = stored.astype(float) * self._scaling[0] + self._scaling[1]
-        if self._blank is not None:
-            values[stored == self._blank] = np.nan
+        for blank in self._blanks:
+            values[stored == blank] = np.nan
         return values
 
     def put(self, index: Index, values: Array) -> None:
@@ -150,9 +155,9 @@ class StoredImage:
         else:
             stored = (values - self._scaling[1]) / self._scaling[0]
             stored = stored if dtype.kind == "f" else _nearest(stored, dtype)
-        if self._blank is not None:
+        for blank in self._blanks:
             # A repaired pixel must not read as missing, so it moves by one step.
-            stored = np.where(stored == self._blank, stored ^ 1, stored)
+            stored = np.where(stored == blank, stored ^ 1, stored)
         self._store(index, stored)
 
     def flags(self, index: Index) -> Array:

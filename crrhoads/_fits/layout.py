@@ -72,6 +72,14 @@ class ScienceImage:
         return inherited(self.hdu, self.primary)
 
     @cached_property
+    def coordinates(self) -> Hdu:
+        """The cards that place its pixels: its own, and the primary header's if it inherits."""
+        inherits = self.hdu.get("INHERIT", self.primary.get("INHERIT")) is True
+        # Parts of two different WCSs would make nonsense.
+        wanted = r"[LDA]T[MV]\w+" if "CRVAL1" in self.hdu else ".+"
+        return inherited(self.hdu, Hdu(self.primary.select(wanted))) if inherits else self.hdu
+
+    @cached_property
     def exposed(self) -> tuple[slice, slice]:
         """The rows and columns that were exposed to light. Only these are searched."""
         return exposed_region(self.hdu, self.primary, self.shape)
@@ -92,16 +100,18 @@ class ScienceImage:
 
 
 def find_images(
-    hdus: list[Hdu], chosen: Sequence[int | str] = ()
+    hdus: list[Hdu], chosen: Sequence[int | str] = (), *, spectra: bool = False
 ) -> tuple[list[ScienceImage], list[str]]:
     """
     Return a file's science images, and a note on any image whose role is in doubt.
 
     If some are ``chosen``, by number or by name, those are returned instead, with no notes.
+    With ``spectra``, a 1-D array counts as an image of one row.
     """
     planes = {n: StoredImage(hdu) for n, hdu in enumerate(hdus) if frames_shape(hdu)}
-    if not planes:
-        raise ValueError("no 2-D image in the file")
+    hint = "; for 1-D spectra, set kind to extracted" * bool(planes)
+    if not (planes := {n: plane for n, plane in planes.items() if spectra or plane.shape[1] > 1}):
+        raise ValueError(f"no 2-D image in the file{hint}")
     roles = {n: role_of(hdus[n], hdus[0]) for n in planes}
     science, doubts = _find_science(planes, roles)
     wanted = sorted({n for choice in chosen for n in _choose(planes, choice)}) or science

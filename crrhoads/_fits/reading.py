@@ -9,10 +9,11 @@ from scipy import ndimage
 
 from .._api.arguments import Request, make_request
 from .._api.header import frame_type
-from .._arrays import Array
+from .._arrays import Array, among, connect, touching
+from .._detect.additions import fills_at, with_more_hits
+from .._detect.results import FrameResult
 from .._measure.frame import Frame
 from .conventions import Role, flags_of, unit_of
-from .footprints import Footprints
 from .layout import ScienceImage
 from .settings import Settings
 
@@ -22,6 +23,8 @@ _AS_GOOD_AS_INFINITE = 1e30
 _USUAL_SHARE = 0.8
 # That share is measured on every seventh row: a prime, so that no periodic pattern is missed.
 _ROW_STEP = 7
+# A patch of flagged pixels that is no larger than this may be a part of a hit. [pixels]
+_LARGEST_PATCH = 4
 
 # Hits and hot pixels are narrower than this, and a star is not. [pixels]
 _STAR_SIDE = 3
@@ -37,25 +40,50 @@ class FileExposure:
     # The frame's place in a cube, or 0.
     index: int
     request: Request
+    # The pixels that are masked only because the file's own planes flag them, if it has any.
+    flagged: Array | None = None
 
 
 def read_exposure(
-    image: ScienceImage, index: int, settings: Settings, protected: Footprints | None = None
+    image: ScienceImage, index: int, settings: Settings, protected: Array | None = None
 ) -> FileExposure:
     """Read one frame of an image, with its bad pixels and any that are ``protected``."""
-    bad = _unusable(image, index) if image.planes else None
+    flagged = unusable(image, index) if image.planes else None
+    frame = Frame(image.science.values((index, *image.exposed)), flagged, protected=protected)
+    masked = settings.bad_pixels.of(image) if settings.bad_pixels else np.zeros((), bool)
     if settings.bad_pixels:
-        given = settings.bad_pixels.of(image)
-        bad = given if bad is None else bad | given
-    data = image.science.values((index, *image.exposed))
-    frame = Frame(data, bad, protected=protected.mask(image, index) if protected else None)
+        frame = replace(frame, mask=masked if flagged is None else flagged | masked)
+    if settings.defects:
+        frame = frame.with_defects(settings.defects.of(image) & ~masked)
     unit = unit_of(image.header)
     request = make_request(image.header, frame, unit, settings.options, **settings.camera)
     notes = (*request.notes, *_notes(image, index, request))
-    return FileExposure(image, index, replace(request, notes=notes))
+    return FileExposure(
+        image, index, replace(request, notes=notes), None if flagged is None else flagged & ~masked
+    )
 
 
-def _unusable(image: ScienceImage, index: int) -> Array:
+def with_whole_hits(exposure: FileExposure, found: FrameResult) -> FrameResult:
+    """Add to the hits the flagged pixels within them, such as a hot pixel under a hit's core."""
+    if exposure.flagged is None or not len(found.y):
+        return found
+    frame, stride = found.frame, found.frame.data.shape[1] + 2
+    y, x = np.nonzero(exposure.flagged)
+    groups = connect(y * stride + x, stride)
+    # A large patch of flags is a bad column, or the light of a saturated star.
+    chosen = np.bincount(groups)[groups] <= _LARGEST_PATCH
+    chosen &= touching(y * stride + x, found.y * stride + found.x, stride)
+    chosen &= ~among(y * frame.data.shape[1] + x, found.flat_index())
+    for others in frame.protected, frame.defects:
+        chosen &= True if others is None else ~others[y, x]
+    fills = fills_at(found, (y * frame.data.shape[1] + x)[chosen])
+    sky, noise = found.sky_at(fills.y, fills.x)
+    excess = frame.data[fills.y, fills.x] - fills.fill
+    struck = excess > np.maximum(found.sigclip * np.hypot(noise, fills.error), fills.fill - sky)
+    return with_more_hits(found, fills[struck])
+
+
+def unusable(image: ScienceImage, index: int) -> Array:
     """
     Return the pixels that an image's planes say are not to be used, and so not to be repaired.
 
@@ -65,6 +93,8 @@ def _unusable(image: ScienceImage, index: int) -> Array:
     bad, weightless, hit = np.zeros((3, *image.exposed_shape), bool)
     for role, plane in image.planes:
         where = (index if plane.shape[0] > 1 else 0, *image.exposed)
+        if role is Role.VARIANCE_PART:
+            continue
         if role is not Role.MASK:
             weightless |= ~has_weight(role, plane.values(where))
             continue

@@ -15,12 +15,13 @@ from .. import _checks as checks
 from .. import _plots as plots
 from .._api.arguments import parse_options
 from .._api.camera import parse_camera, plain_gain
+from .._api.protection import read_protected
 from .._api.reporting import VERSION
 from .._arrays import Array
 from .._detect.options import Options
-from . import disk, ds9
+from .._regions.ds9 import RegionFile
+from . import disk
 from .conventions import name_of, version_of
-from .ds9 import RegionFile
 from .images import StoredImage, frames_shape
 from .layout import ScienceImage
 
@@ -52,15 +53,17 @@ class _Map:
 class BadPixels:
     """The user's bad pixels: one map for all images, or one for each extension of a mosaic."""
 
+    # The argument that gave them.
+    name: str
     maps: tuple[_Map, ...]
 
     @classmethod
-    def read(cls, mask: object, max_bytes: float) -> Self:
+    def read(cls, name: str, mask: object, max_bytes: float) -> Self:
         """Take an array, or the 2-D images of a file, that are non-zero at bad pixels."""
-        if isinstance(mask, np.ndarray) and mask.ndim == 2 and mask.dtype.kind in "biuf":
-            return cls((_Map.of(np.asarray(mask)),))
+        if isinstance(mask, np.ndarray) and mask.ndim in (1, 2) and mask.dtype.kind in "biuf":
+            return cls(name, (_Map.of(np.atleast_2d(np.asarray(mask))),))
         if not isinstance(mask, str | os.PathLike):
-            raise TypeError("mask must be the path of a FITS image, or a 2-D array of numbers.")
+            raise TypeError(f"{name} must be the path of a FITS image, or a 2-D array of numbers.")
         path = Path(mask).expanduser()
         try:
             maps = tuple(
@@ -69,10 +72,11 @@ class BadPixels:
                 if frames_shape(hdu)[:1] == (1,)
             )
         except (ValueError, OSError) as error:
-            raise ValueError(f"The mask {path} cannot be read: {error}") from None
+            raise ValueError(f"The {name} {path} cannot be read: {error}") from None
         if not maps:
-            raise ValueError(f"The mask {path} has no 2-D image.")
-        return cls(maps)
+            raise ValueError(f"The {name} {path} has no 2-D image.")
+        # A map of one row is for a spectrum, unless it only lies beside real images.
+        return cls(name, tuple(one for one in maps if one.shape[0] > 1) or maps)
 
     def of(self, image: ScienceImage) -> Array:
         """Return the bad pixels in an image's exposed region. A map may cover that alone."""
@@ -80,12 +84,16 @@ class BadPixels:
         named = [m for m in self.maps if m.label == label and label[0]]
         placed = [m for m in self.maps if m.number == number or len(self.maps) == 1]
         if not (found := named if len(named) == 1 else placed):
-            raise ValueError(f"the mask has no image with the name or the place of HDU {number}")
+            raise ValueError(
+                f"the {self.name} has no image with the name or the place of HDU {number}"
+            )
         bad, shape = found[0].unpacked(), image.shape
         if bad.shape == shape:
             return bad[image.exposed]
         if bad.shape != image.exposed_shape:
-            raise ValueError(f"the mask has the shape {bad.shape}, and HDU {number} has {shape}")
+            raise ValueError(
+                f"the {self.name} has the shape {bad.shape}, and HDU {number} has {shape}"
+            )
         return bad
 
 
@@ -98,6 +106,7 @@ class Settings:
     camera: dict[str, float | u.Quantity | None]
     extensions: tuple[str, ...] = ()
     bad_pixels: BadPixels | None = None
+    defects: BadPixels | None = None
     # The regions in which nothing is flagged, in any image.
     protect: RegionFile | None = None
     joint: bool = False
@@ -117,7 +126,7 @@ class Settings:
         camera = sorted((key, str(value)) for key, value in self.camera.items())
         options = replace(self.options, workers=1)
         files = self.extensions, self.bad_pixels, self.joint, self.protect and self.protect.digest
-        decisive = repr((VERSION, options, camera, *files))
+        decisive = repr((VERSION, options, camera, *files, self.defects))
         return hashlib.sha256(decisive.encode()).hexdigest()[:32]
 
 
@@ -125,6 +134,7 @@ def parse_settings(
     *,
     ext: object = None,
     mask: object = None,
+    defects: object = None,
     protect: object = None,
     joint: bool = False,
     transients: bool = True,
@@ -149,7 +159,8 @@ def parse_settings(
         options=replace(parse_options(**options), transients=bool(transients)),
         camera={key: _comparable(value) for key, value in camera.items()},
         extensions=_extensions(ext),
-        bad_pixels=None if mask is None else BadPixels.read(mask, max_bytes),
+        bad_pixels=None if mask is None else BadPixels.read("mask", mask, max_bytes),
+        defects=None if defects is None else BadPixels.read("map of defects", defects, max_bytes),
         protect=None if protect is None else _read_protected(protect),
         joint=bool(joint),
         edits=None if edits is None else _edits_directory(edits),
@@ -161,10 +172,9 @@ def parse_settings(
 
 
 def _edits_directory(edits: object) -> Path:
-    """Check ``edits``, and that region files can be read."""
+    """Check ``edits``."""
     if not isinstance(edits, str | os.PathLike):
         raise TypeError("edits must be the path of a directory of region files.")
-    ds9.require_regions()
     return Path(edits).expanduser().absolute()
 
 
@@ -172,16 +182,7 @@ def _read_protected(protect: object) -> RegionFile:
     """Read the regions to protect, of which there must be some."""
     if not isinstance(protect, str | os.PathLike):
         raise TypeError("protect must be the path of a DS9 region file.")
-    ds9.require_regions()
-    if not (path := Path(protect).expanduser()).exists():
-        raise ValueError(f"The regions to protect, {path}, do not exist.")
-    regions = RegionFile.read(path)
-    if all(shape.excluded for shape in regions.shapes):
-        raise ValueError(
-            f"{path} has no region to protect. One that is excluded, as by a minus sign, only "
-            "cuts a hole in the others."
-        )
-    return regions
+    return read_protected(protect)
 
 
 def _comparable(level: Any) -> float | u.Quantity | None:

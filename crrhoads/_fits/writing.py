@@ -3,8 +3,7 @@
 import math
 import statistics
 from collections.abc import Iterable
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,17 +12,20 @@ from astropy.io import fits
 from .._api.header import frame_type
 from .._api.reporting import Cards
 from .._arrays import Array
+from .._detect.results import FrameResult, HitPixels
 from . import disk
 from .conventions import Role, flags_of, lists_offsets, name_of
 from .hdu import BLOCK, CARD, Hdu, renew_checksums
-from .images import as_frames, compress, stored_shape
+from .images import StoredImage, as_frames, compress, stored_shape
 from .layout import ScienceImage
 from .reading import FileExposure, has_weight
 
 # The version of the output's layout, which CRFORMAT records.
 FORMAT = 2
+# The name of the extension that marks the known defects which were filled in an image.
+DEFECTS = "CRFILLED"
 # A cube's header has the sum of each of these cards over its frames, and the median of any other.
-_SUMMED = ("CRNHITS", "CRNPIX", "CRNDOUBT", "CRFALSE", "CRNADDED", "CRNKEPT")
+_SUMMED = ("CRNHITS", "CRNPIX", "CRNDOUBT", "CRFALSE", "CRNADDED", "CRNKEPT", "CRNDEFCT")
 
 # In Rubin's indexed files, the primary header has cards PREFIXADDR and PREFIXSIZE for these HDUs.
 _PREFIXES = {"JSON": "JSON", "INDEX": "INDX"}
@@ -31,33 +33,35 @@ _PREFIXES = {"JSON": "JSON", "INDEX": "INDX"}
 
 @dataclass(frozen=True)
 class Repair:
-    """What is to be written for one frame. Its ``y`` and ``x`` count from the exposed region."""
+    """What is to be written for one frame. Pixels count from the exposed region."""
 
-    y: Array
-    x: Array
-    # What replaces each, and its standard deviation; None if they are only to be flagged.
-    replacements: tuple[Array, Array] | None
+    outcome: FrameResult
+    # The hits and defects that get new values. There are none if hits are only to be flagged.
+    replaced: HitPixels
     cards: Cards
     warnings: tuple[str, ...] = ()
 
 
-def repair_image(image: ScienceImage, repairs: Iterable[tuple[FileExposure, Repair]]) -> Hdu:
-    """Repair an image and its planes in place, a frame at a time, and return its CRMASK."""
+def repair_image(image: ScienceImage, repairs: Iterable[tuple[FileExposure, Repair]]) -> list[Hdu]:
+    """
+    Repair an image and its planes in place, a frame at a time.
+
+    Return its CRMASK, and then the map of its known defects if any were given.
+    """
     hdu, shape = image.hdu, stored_shape(image.hdu)
     size = math.prod(shape)
-    padded = np.zeros(size + -size % BLOCK, np.uint8)
-    hits = as_frames(padded[:size].reshape(shape))
+    hits, defects = np.zeros((2, size + -size % BLOCK), np.uint8)
     found, warnings = [], []
     for exposure, repair in repairs:
-        where = exposure.index, repair.y + image.origin[0], repair.x + image.origin[1]
-        _apply(exposure, where, repair)
-        hits[where] = 1
+        _apply(exposure, repair)
+        for marks, pixels in (hits, repair.outcome), (defects, repair.outcome.defects):
+            as_frames(marks[:size].reshape(shape))[_in_image(exposure, pixels.y, pixels.x)] = 1
         found.append(repair.cards)
         warnings.append([*repair.warnings, *exposure.request.notes])
     for plane in (image.science, *(plane for _, plane in image.planes)):
         plane.close()
 
-    mask = _mask_extension(padded, like=hdu)
+    mask = _mask_extension(hits, like=hdu)
     mask.set("CRFORMAT", FORMAT, "Version of this output format")
     mask.set("CRSCIHDU", image.number, "HDU that these hits are in, counted from 0")
     mask.set("CRFRAMES", len(found), "Frames in that HDU, each cleaned alone")
@@ -68,30 +72,50 @@ def repair_image(image: ScienceImage, repairs: Iterable[tuple[FileExposure, Repa
     # That was the checksum of the header as it was before it was packed.
     hdu.remove("ZHECKSUM")
     add_warnings(mask, _merged_warnings(warnings))
-    return mask
+    if "CRNDEFCT" not in mask:
+        return [mask]
+    filled = _mask_extension(defects, like=hdu)
+    filled.set("EXTNAME", DEFECTS)
+    filled.set("CRSCIHDU", image.number, "HDU that these defects are in, counted from 0")
+    return [mask, filled]
 
 
-def _apply(exposure: FileExposure, where: tuple[int, Array, Array], repair: Repair) -> None:
+def _in_image(exposure: FileExposure, y: Array, x: Array) -> tuple[int, Array, Array]:
+    """Return the index in the whole image of some pixels of a frame's exposed region."""
+    return exposure.index, y + exposure.image.origin[0], x + exposure.image.origin[1]
+
+
+def _apply(exposure: FileExposure, repair: Repair) -> None:
     """Put a frame's repairs into its image, its error planes and its masks."""
-    image = exposure.image
-    if repair.replacements:
-        image.science.put(where, repair.replacements[0])
-    for role, plane in image.planes:
-        # A plane that a cube's frames share cannot tell of a hit in one of them.
-        if plane.shape != image.science.shape:
-            continue
+    image, new, hits = exposure.image, repair.replaced, repair.outcome
+    image.science.put(_in_image(exposure, new.y, new.x), new.fill)
+    # A plane that a cube's frames share cannot tell of a hit in one of them.
+    planes = [(role, plane) for role, plane in image.planes if plane.shape == image.science.shape]
+    if (bad := hits.frame.mask) is not None:
+        # A pixel that was unusable may be filled, and it must not gain weight by that.
+        known = False if hits.frame.defects is None else hits.frame.defects[new.y, new.x]
+        # A pipeline's flags may not mark a defect, so its fill must not outweigh real pixels.
+        least = known * hits.sky_at(new.y, new.x)[1]
+        new = replace(new, error=np.maximum(new.error, least))[~bad[new.y, new.x] | known]
+    where = _in_image(exposure, new.y, new.x)
+    total = sum(plane.values(where) for role, plane in planes if role is Role.VARIANCE_PART)
+    for role, plane in planes:
         if role is Role.MASK:
             flags = flags_of(plane.hdu, image.header)
-            plane.set_flags(
-                where, flags.hit if repair.replacements else flags.unrepaired or flags.hit
+            bits = flags.hit if len(repair.replaced) else flags.unrepaired or flags.hit
+            plane.set_flags(_in_image(exposure, hits.y, hits.x), bits)
+            if flags.hit == 1:
+                # A plain mask has one meaning. A pipeline's flags are not ours to give to defects.
+                plane.set_flags(_in_image(exposure, hits.defects.y, hits.defects.x), 1)
+        elif role is Role.VARIANCE_PART:
+            # The parts keep their proportions, and still add up to the whole.
+            values = plane.values(where)
+            plane.put(
+                where, values * np.divide(new.error**2, total, np.ones(len(new)), where=total > 0)
             )
-        elif isinstance(role.value, int) and repair.replacements:
-            # A pixel that was unusable may be filled, and it must not gain weight by that.
-            usable = has_weight(role, plane.values(where))
-            if (bad := exposure.request.frame.mask) is not None:
-                usable &= ~bad[repair.y, repair.x]
-            errors = repair.replacements[1][usable] ** float(role.value)
-            plane.put((where[0], where[1][usable], where[2][usable]), errors)
+        elif isinstance(role.value, int):
+            usable = new[has_weight(role, plane.values(where))]
+            plane.put(_in_image(exposure, usable.y, usable.x), usable.error ** float(role.value))
 
 
 def _merged_cards(found: list[Cards]) -> Cards:
@@ -139,19 +163,26 @@ def _mask_extension(padded: Array, like: Hdu) -> Hdu:
     return hdu
 
 
-def save(
-    contents: disk.FitsFile, first: ScienceImage, masks: list[Hdu], stamp: Cards, target: Path
+def append_masks(
+    contents: disk.FitsFile, first: ScienceImage, masks: list[Hdu], defects: list[Hdu], stamp: Cards
 ) -> None:
-    """Append the CRMASKs to a repaired file, and write it. ``first`` is its first science image."""
+    """Append the CRMASKs and maps of defects to a file, whose first science image is ``first``."""
     hdus = contents.hdus
     earlier = sum(name_of(hdu) == "CRMASK" for hdu in hdus)
     hdus += masks
+    for version, hdu in enumerate(defects, sum(name_of(hdu) == DEFECTS for hdu in hdus) + 1):
+        hdu.set("EXTVER", version)
+        hdus.append(hdu)
     # CCDData.read would return a repaired pixel's small uncertainty with no mask to explain it.
     from_ccdproc = any(
         "UTYPE" in plane.hdu or name_of(plane.hdu) == "UNCERT" for _, plane in first.planes
     )
     if from_ccdproc and all(name_of(hdu) != "MASK" for hdu in hdus):
-        hdus.append(Hdu(masks[0].cards, masks[0].data))
+        hdus.append(Hdu(masks[0].cards, masks[0].data.copy()))
+        if defects:
+            plain = StoredImage(hdus[-1])
+            plain.set_flags(np.nonzero(StoredImage(defects[0]).values(())), 1)
+            plain.close()
         hdus[-1].remove("CR.*|LONGSTRN")
         hdus[-1].set("EXTNAME", "MASK")
     for version, mask in enumerate(masks, earlier + 1):
@@ -163,7 +194,6 @@ def save(
         hdus[0].set("EXTEND", True, place=3 + len(hdus[0].axes()))
     if lists_offsets(hdus[0]):
         _renew_offsets(hdus)
-    disk.write(target, contents)
 
 
 def _renew_offsets(hdus: list[Hdu]) -> None:

@@ -8,9 +8,10 @@ from scipy import ndimage
 
 from .._api.detection import as_detection
 from .._arrays import Array
+from .._detect.additions import REACH, fill_near_hits
 from .._detect.fills import replacements
 from .._detect.results import FrameResult
-from .._fits.edits import REACH, PixelEdits, corrected, fill_near_hits
+from .._fits.edits import PixelEdits, corrected
 from .._fits.footprints import flat_indices
 from .._fits.reading import FileExposure
 from .._plots import ON_SOURCE
@@ -163,3 +164,6 @@ class EditedFrame:
         self.marks.flat[flagged[shown]] = np.where(by_hand, Mark.ADDED, Mark.FOUND)
         if (cleantype := self.exposure.request.options.cleantype) != "none":
             self.after.flat[flagged[shown]] = replacements(outcome, cleantype)[0][shown]
+            defects = outcome.defects
+            defects = defects[inside(defects.y * self.before.shape[1] + defects.x)]
+            self.after[defects.y, defects.x] = defects.fill

@@ -18,12 +18,12 @@ from .._detect.results import FrameResult
 from .._fits import edits
 from .._fits.cleaning import OpenFile
 from .._fits.disk import printable, write_text
-from .._fits.ds9 import RegionFile, Shape, read_text
 from .._fits.edits import PixelEdits
 from .._fits.footprints import place
 from .._fits.layout import ScienceImage
-from .._fits.reading import FileExposure
+from .._fits.reading import FileExposure, with_whole_hits
 from .._fits.settings import Settings
+from .._regions.ds9 import RegionFile, Shape, read_text
 from .edited import EditedFrame
 
 # The tag on the regions that a review wrote.
@@ -148,7 +148,7 @@ class _ReviewedFile:
         exposure = self.source.exposure(image, index)
         written = self.edit_file.written(image.number, index)
         own = self.edit_file.own[image.number, index]
-        return EditedFrame(exposure, self.find(exposure), written, own)
+        return EditedFrame(exposure, with_whole_hits(exposure, self.find(exposure)), written, own)
 
 
 class Session:

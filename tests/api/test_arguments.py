@@ -25,6 +25,8 @@ def test_the_first_parameters_are_ccdprocs():
         "method": "extended",
         "kind": None,
         "protect": None,
+        "defects": None,
+        "grow": 0,
         "kernel_scale": 0.9,
         "false_alarms": None,
         "box_size": None,
@@ -40,7 +42,6 @@ def test_the_first_parameters_are_ccdprocs():
         ("frame.fits", TypeError, "ccd must be a 2-D"),
         ([[1, 2], [3, 4]], TypeError, "ccd must be a 2-D"),
         (np.ones((4, 4), complex), TypeError, "ccd must hold real"),
-        (np.ones(9), ValueError, "ccd must be 2-D"),
         (np.ones((2, 9, 9)), ValueError, "ccd must be 2-D"),
         (np.ones((0, 9)), ValueError, "ccd is empty"),
     ],
@@ -130,7 +131,7 @@ def test_thresholds_have_their_effect(exposure, reference):
     assert flagged(sigfrac=1) < reference.sum() <= flagged(sigfrac=0.5) < flagged(sigfrac=0.2)
     # A wider filter shows the network more of the stars' cores.
     narrow, wide = (detect(exposure.ccd, kernel_scale=s)._outcome.model for s in (0.6, 1.5))
-    assert len(extended.judge(narrow, 3)[0]) < len(extended.judge(wide, 3)[0])
+    assert len(extended.judge_pixels(narrow, 3)[0]) < len(extended.judge_pixels(wide, 3)[0])
     assert detect(exposure.ccd.data, niter=1).iterations == 1
 
 

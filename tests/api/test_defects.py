@@ -183,3 +183,30 @@ def test_a_real_night_s_hot_pixels():
     assert np.all(
         np.median(cube - ndimage.median_filter(cube * 1.0, (1, 3, 3)), 0)[defects == HOT] > 3
     )
+
+
+@pytest.mark.parametrize("scale", [1, 1 / 40_000])
+@pytest.mark.parametrize(("response", "marked"), [(0.98, False), (1.04, False), (0.7, True)])
+def test_only_what_a_flat_cannot_correct_is_marked(response, marked, scale):
+    light = np.full(SHAPE, 40_000.0)
+    light[30] *= response
+    light[90, 100] *= response
+    defects = crrhoads.find_defects(scale * observe(light, seed=n) for n in range(3))
+    np.testing.assert_array_equal(defects > 0, marked & (light != 40_000))
+
+
+def test_three_drifting_frames_show_faint_hot_pixels_and_no_sharp_star():
+    field = crrhoads.simulate((220, 240), fwhm=1.1, stars=4000, hits=0).truth - 300
+    frames = [exposed(field[4 * n :, 3 * n :][: SHAPE[0], : SHAPE[1]], n, 8) for n in range(3)]
+    hot = crrhoads.find_defects(frames) & HOT > 0
+    assert hot[BAD_HOT].mean() > 0.9
+    assert hot.sum() == hot[BAD_HOT].sum()
+
+
+@needs_frames
+def test_three_real_frames_show_most_of_a_night_s_hot_pixels():
+    cube = fits.getdata(FRAMES / "more" / "series_microobservatory.fits.gz").astype(float)
+    spikes = cube - ndimage.median_filter(cube, (1, 3, 3))
+    hot = crrhoads.find_defects(cube[:3]) & HOT > 0
+    assert hot[spikes.min(0) > 10].mean() > 0.93
+    assert np.mean(np.median(spikes, 0)[hot] < 3) < 0.01

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.nddata import CCDData
 from helpers import blank, observe, star_grid
 
@@ -77,7 +78,9 @@ def test_the_other_functions_take_it():
     ("protect", "error", "message"),
     [
         (LEFT.T, ValueError, "protect must have the frame's shape"),
-        ("target.reg", TypeError, "protect must be a boolean 2-D numpy array"),
+        ("target.reg", ValueError, "target.reg, do not exist"),
+        ((40, 50), TypeError, "protect must be a boolean image, .* not int"),
+        (SkyCoord(10, 20, unit="deg"), ValueError, "no celestial WCS"),
     ],
 )
 def test_a_bad_one_is_refused(protect, error, message):

@@ -76,8 +76,10 @@ def groups(folder, **options):
         ({"SLMSKNAM": "m31a"}, {"SLMSKNAM": "m31b"}, False),
         ({"CHNLNUM": 1}, {"CHNLNUM": 2}, False),
         ({"OBJECT": "Sunburst Arc"}, {}, True),
-        ({"IMAGETYP": "flat"}, {}, False),
-        ({"IMAGETYP": "dark"}, {}, False),
+        ({"IMAGETYP": "flat"}, {}, True),
+        ({"IMAGETYP": "flat"}, {"IMAGETYP": "object"}, False),
+        ({"IMAGETYP": "dark", "EXPTIME": 60}, {}, True),
+        ({"IMAGETYP": "dark", "EXPTIME": 60}, {"EXPTIME": 300}, False),
     ],
 )
 def test_which_files_go_together(tmp_path, first, second, together):
@@ -226,9 +228,9 @@ def test_real_nights_are_grouped(tmp_path):
 def test_no_transients_reaches_the_search_and_is_another_setting(repeats, monkeypatch):
     seen, run_joint = [], night.run_joint
 
-    def spy(members, options, wanted):
+    def spy(members, options, *rest):
         seen.append(options.transients)
-        return run_joint(members, options, wanted)
+        return run_joint(members, options, *rest)
 
     monkeypatch.setattr(night, "run_joint", spy)
     main(

@@ -79,9 +79,9 @@ def test_frames_are_compared_only_with_their_like():
     assert said(rows) == []
 
 
-@pytest.mark.parametrize("module", ["_detect/cautions.py", "_detect/audit.py"])
-def test_no_caution_names_a_python_object(module):
-    tree = ast.parse((Path(crrhoads.__file__).parent / module).read_text(encoding="utf-8"))
+def test_no_caution_names_a_python_object():
+    path = Path(crrhoads.__file__).parent / "_detect" / "cautions.py"
+    tree = ast.parse(path.read_text(encoding="utf-8"))
     texts = [
         n.value for n in ast.walk(tree) if isinstance(n, ast.Constant) and ". " in str(n.value)
     ]

@@ -7,7 +7,6 @@ import subprocess
 import sys
 import time
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from types import SimpleNamespace
 
 import pytest
 from astropy.table import Table
@@ -58,18 +57,6 @@ def test_the_command_waits_for_workers_and_outlives_its_scheduler(night, tmp_pat
     assert (process.returncode, "0 done, 4 failed" in printed) == (1, True)
     errors = Table.read(tmp_path / "out" / "crrhoads-summary.ecsv")["error"]
     assert all("scheduler was lost" in error for error in errors)
-
-
-def test_a_scheduler_that_leaves_its_futures_unanswered(monkeypatch):
-    class Deserted(Executor):
-        _client = SimpleNamespace(status="connecting", nthreads=None)
-
-        def submit(self, *_):
-            return Future()
-
-    monkeypatch.setattr("crrhoads._batch.workers._POLL_INTERVAL", 0)
-    results = dict(run_all(abs, [1, 2], executor=Deserted()))
-    assert ["scheduler was lost" in str(results[n]) for n in (0, 1)] == [True, True]
 
 
 def test_a_cancelled_future_is_a_failure_and_not_a_hang(monkeypatch):

@@ -1,7 +1,5 @@
 """DS9 regions that correct a result, and the catalogue that lists it."""
 
-import sys
-
 import numpy as np
 import pytest
 from astropy import units as u
@@ -172,17 +170,13 @@ def test_changed_edits_make_only_their_file_due(tmp_path):
     assert (out / "v" / "b.fits").read_bytes() == plain
 
 
-def test_edits_that_would_be_passed_over_are_told(tmp_path, monkeypatch):
+def test_edits_that_would_be_passed_over_are_told(tmp_path):
     with pytest.raises(ValueError, match="absent is not"):
         clean(tmp_path, [primary(sky())], edits=tmp_path / "absent")
     for name, told in (("in.reg", "name it in.fits.reg"), ("in.fits.unsaved.reg", "never saved")):
         (tmp_path / name).write_text(VETO)
         with pytest.warns(CosmicRayWarning, match=told):
             clean(tmp_path, [primary(sky())], edits=tmp_path)
-    monkeypatch.setitem(sys.modules, "regions", None)
-    with pytest.raises(ImportError, match="pip install regions"):
-        clean(tmp_path, [primary(sky())], edits=tmp_path)
-    assert clean(tmp_path, [primary(sky())], catalog=True).images == [0]
 
 
 def catalogue(target):

@@ -15,6 +15,7 @@ from astropy.io import fits
 from astropy.table import Table
 from helpers import FRAMES, needs_frames
 
+import crrhoads
 from crrhoads import clean_files
 from crrhoads._batch.summary import NAME, Row
 from crrhoads._fits import disk
@@ -33,7 +34,7 @@ def test_format_2(tmp_path):
     assert (header["CRFRAMES"], header["CRNHDUS"], header["CRFRTYPE"]) == (1, 2, "")
     assert {key for key in fits.getheader(OUTPUT, "CRMASK") if key.startswith("CR")} <= set(header)
     saved = Table.read(out.target.parent / NAME)
-    assert saved.colnames == [*Table.read(OLD / "cleaned" / NAME).colnames, "kind", "type"]
+    assert saved.colnames == [*Table.read(OLD / "cleaned" / NAME).colnames, "kind", "type", "hot"]
     assert (saved.meta["CRFORMAT"], saved["kind"][0]) == (2, header["CRKIND"])
 
 
@@ -41,13 +42,10 @@ def test_a_format_1_output_opens_whole():
     contents = disk.read(OUTPUT, 1e6)
     assert not list(contents.signs_of_damage())
     (mask,) = masks_of(contents.hdus)
-    assert (mask["CRFORMAT"], mask["CRRHOADS"], mask["CRFRAMES"]) == (1, "0.1.0", 1)
-    row, (old,) = Row.from_mask("frame.fits", mask, "cleaned"), Table.read(OLD / "cleaned" / NAME)
-    assert (row.kind, row.type) == ("image", "")
-    assert {name: getattr(row, name) for name in old.colnames[:-1]} == dict(
-        zip(old.colnames[:-1], old, strict=False)
-    )
-    assert row.pixels == np.count_nonzero(mask.data) > 0
+    assert (mask["CRFORMAT"], mask["CRRHOADS"]) == (1, "0.1.0")
+    (old,), ccd = Table.read(OLD / "cleaned" / NAME), crrhoads.read(OUTPUT)
+    assert old["pixels"] == np.count_nonzero(mask.data) == ccd.mask.sum() > 0
+    np.testing.assert_array_equal(ccd.data, fits.getdata(OUTPUT))
 
 
 def test_a_format_1_output_is_left_alone_and_can_be_cleaned_again(tmp_path):

@@ -9,6 +9,7 @@ import pytest
 from astropy import units as u
 from astropy.io import fits
 from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty, VarianceUncertainty
+from scipy import ndimage
 
 import crrhoads
 
@@ -144,7 +145,9 @@ def test_planes_follow_their_own_image_and_the_rest_is_carried_over(clean, count
     def plane(name, version, value, dtype="f4"):
         return fits.ImageHDU(np.full(counts.shape, value, dtype), name=name, ver=version)
 
-    hit = tuple(np.argwhere(expected.mask)[0])
+    # A flagged pixel stays if it is hit alone, though it would go with the rest of a larger hit.
+    alone = ndimage.convolve(expected.mask * 1, np.ones((3, 3), int)) == 1
+    hit = tuple(np.argwhere(expected.mask & alone)[0])
     quality = plane("DQ", 1, 0, "u2")
     quality.data[hit] = 32768
     table = fits.BinTableHDU.from_columns(

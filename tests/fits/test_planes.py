@@ -148,7 +148,7 @@ def test_a_doubtful_plane_is_left_alone_and_takes_no_other(tmp_path, case):
     assert clean(tmp_path, hdus, ext=[1, 2]).images == [1, 2]
 
 
-@pytest.mark.parametrize("name", ["READNOISE", "DET01-SKYMODEL", "VAR_POISSON", "SLITMASK"])
+@pytest.mark.parametrize("name", ["READNOISE", "DET01-SKYMODEL", "BASE_VAR", "SLITMASK"])
 def test_a_known_plane_is_left_alone_with_nothing_said(tmp_path, name):
     out = clean(tmp_path, [primary(sky()), image(sky(1), name)])
     assert (out.images, out.changed(1).any(), "Left alone" in out.said) == ([0], False, False)

@@ -11,10 +11,10 @@ from astropy.wcs import WCS
 from crrhoads import clean_files
 from crrhoads._cli import main
 from crrhoads._fits import disk
-from crrhoads._fits.ds9 import RegionFile
 from crrhoads._fits.footprints import place
 from crrhoads._fits.layout import find_images
 from crrhoads._fits.settings import parse_settings
+from crrhoads._regions.ds9 import RegionFile
 from tests.fits.files import HITS, SHAPE, flags, image, primary, sky, tangent
 
 # As DS9 counts them. The WCS puts (150, 20) at (50, 40), and has pixels of one arcsecond.

@@ -132,7 +132,7 @@ def test_an_edit_that_fails_is_told_and_changes_nothing(folder, monkeypatch):
         raise MemoryError("no room")
 
     user = User(folder)
-    monkeypatch.setattr("crrhoads._fits.edits.fill_pixels", fail)
+    monkeypatch.setattr("crrhoads._detect.additions.fill_pixels", fail)
     assert "MemoryError: no room" in user.press("a").text
     assert not len(user.edited.own.added)
     assert "nothing to undo" in user.press("u").text

@@ -1,29 +1,34 @@
 """
 Reading a DS9 region file, as DS9's reference manual defines it.
 
-The regions package gives each shape its geometry. It is given one shape at a time, because it
-silently skips what it cannot read, and knows neither physical coordinates nor mixed units.
+The regions package is not used for this. It silently skips what it cannot read, and knows neither
+physical coordinates nor mixed units.
 """
 
 import codecs
 import hashlib
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
-from .astrometry import quietly
-
-if TYPE_CHECKING:
-    from regions import Region
+from astropy.coordinates import FK4, FK5, ICRS, BarycentricMeanEcliptic, Galactic
 
 PIXEL_SYSTEMS = ("image", "physical", "detector", "amplifier")
 # The sky coordinates of the image itself, whichever they are.
 OWN_SKY = "wcs"
-_SKY_SYSTEMS = ("icrs", "fk5", "j2000", "fk4", "b1950", "galactic", "ecliptic", OWN_SKY)
+SKY_FRAMES = {
+    "icrs": ICRS(),
+    **dict.fromkeys(["fk5", "j2000"], FK5()),
+    **dict.fromkeys(["fk4", "b1950"], FK4()),
+    "galactic": Galactic(),
+    "ecliptic": BarycentricMeanEcliptic(),
+}
+_SKY_SYSTEMS = (*SKY_FRAMES, OWN_SKY)
+# A larger file is refused. This holds about 100,000 shapes with their properties. [bytes]
+_LARGEST_FILE = 10**7
 # The letters that mark a number as pixels of one system, whichever system is in force.
 _PIXEL_UNITS = {"i": "image", "p": "physical"}
 # The units of a size on the sky. [deg]
@@ -42,6 +47,11 @@ _STATEMENT = re.compile(
     re.IGNORECASE,
 )
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?"
+_SEXAGESIMAL = re.compile(r"([+-]?)(\d+)([:hd])(\d+)[:m](\d+\.?\d*)s?")
+# What may follow a region's "#" without being a free comment, which runs to the end of its line.
+_PROPERTIES = re.compile(
+    rf"(\s*(\w+\s*=({_TEXT}|\s*[^\s=]+)(\s+[\d.]+\b)*+|background|source))*+\s*", re.IGNORECASE
+)
 # The tag that confines a region to one HDU, or to one frame of it.
 _SCOPE = re.compile(r"HDU *(\d+)(?:,? *frame *(\d+))?", re.IGNORECASE)
 
@@ -57,7 +67,9 @@ class Shape:
     positions: tuple[str, ...] = ()
     # Each is a number and its unit, which is a system of pixels or else "degree".
     sizes: tuple[tuple[float, str], ...] = ()
-    angle: tuple[str, ...] = ()
+    # A box's or an ellipse's angle in radians, and whether that is measured on the image.
+    angle: float = 0.0
+    angle_in_pixels: bool = False
     excluded: bool = False
     tags: tuple[str, ...] = ()
     # Which of a mosaic's images its pixels are those of, counted from 1.
@@ -79,20 +91,21 @@ class Shape:
         matches = filter(None, map(_SCOPE.fullmatch, self.tags))
         return [(int(match[1]), int(match[2]) if match[2] else None) for match in matches]
 
-    def region(self, lengths: Mapping[str, float], own_sky: str = "icrs") -> "Region":
-        """Return it as an astropy region. ``lengths`` are those of its units in image pixels."""
-        from regions import Regions
+    def degrees(self, *, hours: bool) -> list[tuple[float, float]]:
+        """Return its positions on the sky. With ``hours``, a longitude with colons is in those."""
+        pairs = zip(self.positions[::2], self.positions[1::2], strict=True)
+        return [(_degrees(lon, hours=hours), _degrees(lat)) for lon, lat in pairs]
 
-        own = lengths["degree" if self.on_sky else self.system]
-        sizes = (f"{size * lengths[unit] / own:.12g}" for size, unit in self.sizes)
-        system = own_sky if self.system == OWN_SKY else self.system if self.on_sky else "image"
-        text = f"{system}\n{self.word}({','.join([*self.positions, *sizes, *self.angle])})"
-        try:
-            with quietly():
-                (region,) = Regions.parse(text, format="ds9")
-        except Exception:  # Each shape fails in its own way.
-            raise ValueError(f"is no {self.word} in {self.system} coordinates") from None
-        return region
+
+def _degrees(text: str, *, hours: bool = False) -> float:
+    """Return an angle that is written in any of DS9's ways."""
+    if match := _SEXAGESIMAL.fullmatch(text):
+        sign, whole, mark, minutes, seconds = match.groups()
+        size = int(whole) + int(minutes) / 60 + float(seconds) / 3600
+        return float(f"{sign}1") * size * (15 if mark == "h" or (mark == ":" and hours) else 1)
+    if not (match := re.fullmatch(rf"(?P<size>{_NUMBER})(?P<unit>[dr]?)", text)):
+        raise ValueError(f"has {text} for an angle")
+    return float(match["size"]) * _DEGREES[match["unit"] or "d"]
 
 
 @dataclass(frozen=True)
@@ -120,17 +133,14 @@ class RegionFile:
         return hashlib.sha256(repr(decisive).encode()).hexdigest()[:32] if decisive else ""
 
 
-def require_regions() -> None:
-    """Raise an ImportError that says what to install, if the regions package is missing."""
-    if find_spec("regions") is None:
-        raise ImportError("DS9 files need the regions package; install it: pip install regions")
-
-
 def read_text(path: Path) -> str:
     """Return a region file's text, which is empty if there is no file. Odd bytes are kept."""
     if not path.exists() and not path.is_symlink():
         return ""
-    raw = path.read_bytes()
+    with path.open("rb") as file:
+        raw = file.read(_LARGEST_FILE + 1)
+    if len(raw) > _LARGEST_FILE:
+        raise ValueError(f"it is over the limit of {_LARGEST_FILE / 1e6:g} MB for a region file")
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     return raw.decode("utf-16", "replace") if wide else raw.decode("utf-8-sig", "surrogateescape")
 
@@ -145,6 +155,8 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
                 break
             if statement:
                 yield number, statement
+            if not _PROPERTIES.fullmatch(statement.partition("#")[2] * ("global" not in statement)):
+                break
 
 
 def _parse(text: str) -> Iterator[Shape]:
@@ -191,10 +203,9 @@ def _shape(statement: str, defaults: Shape) -> Shape:
     ).split()
     # The positions come first. The sizes follow, so many for each outline, and then any angle.
     count = {"polygon": max(len(numbers) // 2 * 2, 6), "line": 4}.get(word, 2)
-    positions, sizes, angle = numbers[:count], numbers[count:], []
+    positions, sizes = numbers[:count], numbers[count:]
     each = {"circle": 1, "annulus": 1, "ellipse": 2, "box": 2}.get(word, 0)
-    if each == 2:
-        angle = [sizes.pop() if len(sizes) % 2 else "0"]
+    angle = _degrees(sizes.pop()) if each == 2 and len(sizes) % 2 else 0
     outlines = len(sizes) // each if each else 1 + len(sizes)
     allowed = outlines > 1 if word == "annulus" else outlines > 0 if each == 2 else outlines == 1
     if len(positions) < count or not allowed or re.search("nan|inf", "".join(numbers)):
@@ -203,8 +214,11 @@ def _shape(statement: str, defaults: Shape) -> Shape:
     if outlines > 1:
         inner, outer = lengths[:each], lengths[-each:]
         lengths = inner + outer if all(size for size, _ in inner) else outer
+    pairs = zip(lengths, lengths[each:], strict=False)
+    if any(size <= 0 for size, _ in lengths) or any(a >= b and a[1] == b[1] for a, b in pairs):
+        raise ValueError(f"has sizes that no {word} can have")
     system = _system_of(positions, defaults)
-    if angle and defaults.on_sky and system in PIXEL_SYSTEMS:
+    if each == 2 and defaults.on_sky and system in PIXEL_SYSTEMS:
         raise ValueError("has its position in pixels and its angle on the sky")
     properties = match["properties"] or ""
     tags = re.findall(rf"\btag\s*=\s*({_TEXT})", properties)
@@ -214,13 +228,15 @@ def _shape(statement: str, defaults: Shape) -> Shape:
         system=system,
         positions=tuple(text.rstrip("ip") for text in positions),
         sizes=tuple(lengths),
-        angle=tuple(angle),
+        angle=math.radians(angle),
+        angle_in_pixels=each == 2 and not defaults.on_sky,
         excluded=match["sign"] == "-" or _excludes(properties, defaults.excluded),
         tags=tuple(tag.strip()[1:-1].strip() for tag in tags),
     )
-    # How its units compare is known only with an image, so mixed ones are checked there.
-    if len({unit for _, unit in lengths}) < 2:
-        shape.region(dict.fromkeys([*PIXEL_SYSTEMS, "degree"], 1))
+    if shape.on_sky and any(abs(latitude) > 90 for _, latitude in shape.degrees(hours=True)):
+        raise ValueError(f"is no {word} in {system} coordinates")
+    if not shape.on_sky and not all(re.fullmatch(_NUMBER, text) for text in shape.positions):
+        raise ValueError(f"is no {word} in {system} coordinates")
     return shape
 
 
