@@ -109,22 +109,35 @@ def label(cube: np.ndarray, gain: float, shifts: np.ndarray, kind: str) -> Itera
         yield Labels(hits, ceiling + skies[number], sources, confirmed, allowance)
 
 
-def with_header(frame: np.ndarray, header: fits.Header) -> np.ndarray:
-    """Clean a frame that has its gain and read noise, and says if it is a dark."""
+def _with_headers(cube: np.ndarray, header: fits.Header) -> list[CCDData]:
+    """Give each frame its gain and read noise, and say if it is a dark."""
     meta = {key: header[key] for key in ("GAIN", "RDNOISE")}
     meta |= {"IMAGETYP": "dark"} if header["KIND"] == "dark" else {}
-    return crrhoads.cosmicray_rhoads(CCDData(frame, unit="adu", meta=meta)).data
+    return [CCDData(frame, unit="adu", meta=meta) for frame in cube]
 
 
-def bare(frame: np.ndarray, header: fits.Header) -> np.ndarray:
-    """Clean the pixels alone."""
-    return crrhoads.cosmicray_rhoads(frame)[0]
+def with_header(cube: np.ndarray, header: fits.Header) -> list[np.ndarray]:
+    """Clean each frame alone, with its header."""
+    return [crrhoads.cosmicray_rhoads(frame).data for frame in _with_headers(cube, header)]
 
 
-def lacosmic(frame: np.ndarray, header: fits.Header) -> np.ndarray:
-    """Clean a frame by L.A.Cosmic, which is told the gain and the read noise."""
+def bare(cube: np.ndarray, header: fits.Header) -> list[np.ndarray]:
+    """Clean each frame from its pixels alone."""
+    return [crrhoads.cosmicray_rhoads(frame)[0] for frame in cube]
+
+
+def jointly(cube: np.ndarray, header: fits.Header) -> list[np.ndarray]:
+    """Clean the frames together, with their headers."""
+    return [frame.data for frame in crrhoads.cosmicray_joint(_with_headers(cube, header))]
+
+
+def lacosmic(cube: np.ndarray, header: fits.Header) -> list[np.ndarray]:
+    """Clean each frame by L.A.Cosmic, which is told the gain and the read noise."""
     camera = {"gain": header["GAIN"], "readnoise": header["RDNOISE"], "satlevel": np.inf}
-    return ccdproc.cosmicray_lacosmic(np.nan_to_num(frame), gain_apply=False, **camera)[0]
+    return [
+        ccdproc.cosmicray_lacosmic(frame, gain_apply=False, **camera)[0]
+        for frame in np.nan_to_num(cube)
+    ]
 
 
 CLEANERS = with_header, bare, lacosmic
@@ -135,13 +148,13 @@ def count(path: Path, cleaners: tuple[Callable, ...] = CLEANERS) -> list[Counter
     cube, header = fits.getdata(path, header=True)
     cube, totals = cube.astype("f4") - header["BIAS"], [Counter() for _ in cleaners]
     shifts = np.array([pair.split() for pair in header["SHIFTS"].split("|")], int)
-    labelled = label(cube, header["GAIN"], shifts, header["KIND"])
-    for frame, labels in zip(cube, labelled, strict=True):
-        for total, clean in zip(totals, cleaners, strict=True):
-            with warnings.catch_warnings(action="ignore"):
-                total.update(labels.score(clean(frame, header)))
-            if not header["SURE"]:
-                total["hits"] = total["left"] = 0
+    labelled = list(label(cube, header["GAIN"], shifts, header["KIND"]))
+    for total, clean in zip(totals, cleaners, strict=True):
+        with warnings.catch_warnings(action="ignore"):
+            for labels, cleaned in zip(labelled, clean(cube, header), strict=True):
+                total.update(labels.score(cleaned))
+        if not header["SURE"]:
+            total["hits"] = total["left"] = 0
     return totals
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import astroscrappy
 import numpy as np
+from astropy.nddata import CCDData
 from scipy import ndimage, stats
 
 import crrhoads
@@ -101,11 +102,34 @@ def fills(name: str) -> Row:
     }
 
 
+def fills_along_lines() -> Iterator[Row]:
+    """Yield the errors of fills on tilted sky lines, under patches 7 to 11 pixels wide."""
+    (y, x), sky, rng = np.indices((400, 800)), 200, np.random.default_rng(0)
+    noise, distance = np.sqrt(sky + 25), (x + 0.02 * y) % 40 - 20
+    profile = 0.5 ** (2 * distance / 3) ** 2
+    for height in (0, 1, 2, 4, 10, 100):
+        truth, hidden = sky + height * noise * profile, np.zeros(y.shape, bool)
+        for row, column in np.mgrid[30:380:45, 20:780:40].reshape(2, -1).T:
+            middle = row + rng.integers(-5, 6), column - 0.02 * row + rng.uniform(-2, 2)
+            hidden |= np.hypot(y - middle[0], x - middle[1]) < rng.uniform(3.5, 5.5)
+        ccd = CCDData(rng.poisson(truth) + rng.normal(0, 5, y.shape), unit="electron")
+        result, on_line = crrhoads.repair(ccd, hidden, kind="spectrum"), hidden & (profile > 0.5)
+        errors = (result.data - truth)[on_line]
+        pulls = errors / result.uncertainty.array[on_line]
+        yield {
+            "Line's height, in sky sigma": height,
+            "Mean error": f"{errors.mean() / noise:+.2f}",
+            "R.m.s. error": f"{np.sqrt(np.mean(errors**2)) / noise:.2f}",
+            "Over the stated error": f"{np.sqrt(np.mean(pulls**2)):.2f}",
+        }
+
+
 def main() -> None:
     """Rewrite every stored result."""
     warnings.simplefilter("ignore", crrhoads.CosmicRayWarning)
     save("spectra", (row for name in SCENES for row in compare(name)))
     save("spectra-fills", map(fills, SCENES))
+    save("spectra-lines", fills_along_lines())
 
 
 if __name__ == "__main__":
