@@ -32,7 +32,7 @@ def fill_near_hits(result: FrameResult, index: Array, hidden: Array) -> tuple[Ar
 
 
 def fills_at(result: FrameResult, index: Array) -> HitPixels:
-    """Return the fills at some sorted flat indices, which have no significance."""
+    """Return the fills at some sorted flat indices, as `HitPixels` with a significance of 0."""
     fill, error = fill_near_hits(result, index, result.flat_index())
     y, x = np.divmod(index, result.frame.data.shape[1])
     # A blank frame has no model, and a fill with no error would get an infinite weight.
@@ -51,7 +51,7 @@ def with_more_hits(result: FrameResult, added: HitPixels) -> FrameResult:
 
 
 def with_additions(result: FrameResult, grow: int) -> FrameResult:
-    """Grow the hits by some steps, and fill the frame's known defects."""
+    """Grow the hits by ``grow`` pixels, and fill the frame's known defects."""
     frame = result.frame
     spared = np.zeros((), bool) if frame.protected is None else frame.protected
     if grow:

@@ -10,24 +10,24 @@ from .._measure.psf import UNDERSAMPLED
 from .options import Options
 from .results import Caution, FrameResult
 
-# A given FWHM this much over the measured one is beyond the error of the measurement.
-_TOO_WIDE = 1.2
+# A given FWHM over this many times the measured one is beyond the error of the measurement.
+_MAX_FWHM_RATIO = 1.2
 # Fewest hits left in that are worth a warning.
-_MANY_LEFT = 15
+_MIN_HITS_LEFT = 15
 # They must also be this share of the hits removed, or every large frame would warn.
-_SHARE_LEFT = 0.15
-# Even an hour in orbit leaves fewer pixels hit.
+_MIN_SHARE_LEFT = 0.15
+# Flagging this share of the pixels is worth a warning: even an hour in orbit leaves fewer hit.
 _IMPLAUSIBLE_SHARE = 0.15
 # A loss of light is worth a warning if it is expected in this many places.
-_MANY_LOST = 2.0
+_MIN_SOURCES_LOST = 2.0
 # That must also be this share of the events removed, or any frame that is large enough would warn.
-_SHARE_LOST = 0.03
+_MIN_SHARE_LOST = 0.03
 # A warning gives this many positions.
-_NAMED = 5
+_POSITIONS_LISTED = 5
 
 
 def cautions(result: FrameResult, options: Options) -> Iterator[Caution]:
-    """Yield a message for each doubt."""
+    """Yield a `Caution` for each reason to distrust a result."""
     yield from result.cautions
     if not result.iterations:
         return
@@ -39,14 +39,14 @@ def cautions(result: FrameResult, options: Options) -> Iterator[Caution]:
             "sky was measured instead. Check that it is this frame's, in the units of its data."
         )
     if model.sources.kind in ("image", "spectrum"):
-        yield from map(Caution, _about_the_psf(result, options))
+        yield from map(Caution, _psf_warnings(result, options))
     if model.exposure.residual.sky.correlated:
         yield Caution(
             "Neighbouring pixels share their noise, so the frame seems to have been resampled. "
             "Hits that were blurred with it are left in. Clean the original exposures instead."
         )
     risks = result.risks
-    if (lost := risks.chance.sum()) > max(_MANY_LOST, _SHARE_LOST * len(risks)):
+    if (lost := risks.chance.sum()) > max(_MIN_SOURCES_LOST, _MIN_SHARE_LOST * len(risks)):
         yield Caution(
             f"Real light may have been removed: about {lost:.0f} of the {len(risks)} hits are "
             "expected to be sources that look like hits. Protect your targets, give psffwhm or "
@@ -68,27 +68,27 @@ def cautions(result: FrameResult, options: Options) -> Iterator[Caution]:
 
 def _worst_places(y: Array, x: Array, badness: Array) -> tuple[tuple[int, int], ...]:
     """Return the few worst of some places, as (row, column)."""
-    order = np.argsort(-badness, kind="stable")[:_NAMED]
+    order = np.argsort(-badness, kind="stable")[:_POSITIONS_LISTED]
     return tuple(zip(y[order].tolist(), x[order].tolist(), strict=True))
 
 
-def _about_the_psf(result: FrameResult, options: Options) -> Iterator[str]:
+def _psf_warnings(result: FrameResult, options: Options) -> Iterator[str]:
     sources = result.model.sources
     given, measured = sources.psf.source == "given", sources.stars and sources.measured
-    if given and measured and sources.psf.fwhm > _TOO_WIDE * measured.recorded:
+    if given and measured and sources.psf.fwhm > _MAX_FWHM_RATIO * measured.recorded:
         yield (
             f"The PSF given (FWHM {result.fwhm:.2f} pixels) is well above the "
             f"{result.step * measured.fwhm:.2f} measured from the stars, so stars may be "
             "flagged. Leave psffwhm and psfk unset."
         )
     if options.method == "paper":
-        yield from _about_the_filter(result, options)
+        yield from _paper_filter_warnings(result, options)
         return
     doubtful, protected = result.doubtful, result.frame.protected
     if protected is not None:
         doubtful = doubtful[~protected[doubtful.y, doubtful.x]]
     left = doubtful.chance.sum()
-    if result.references or left < max(_MANY_LEFT, _SHARE_LEFT * result.count):
+    if result.references or left < max(_MIN_HITS_LEFT, _MIN_SHARE_LEFT * result.count):
         return
     if sources.psf.source == "fallback":
         yield (
@@ -105,7 +105,7 @@ def _about_the_psf(result: FrameResult, options: Options) -> Iterator[str]:
         )
 
 
-def _about_the_filter(result: FrameResult, options: Options) -> Iterator[str]:
+def _paper_filter_warnings(result: FrameResult, options: Options) -> Iterator[str]:
     model, k = result.model, result.sigclip
     kernel, exposure, measured = model.kernel(k), model.exposure, model.sources.measured
     if result.fwhm < UNDERSAMPLED:
@@ -119,5 +119,5 @@ def _about_the_filter(result: FrameResult, options: Options) -> Iterator[str]:
             f"{kernel.xi:.2f} pixels, the conditions that protect faint stars do not "
             "hold. Check gain and kernel_scale, or lower sigclip."
         )
-    elif measured and options.kernel_scale * result.fwhm > _TOO_WIDE * measured.fwhm:
+    elif measured and options.kernel_scale * result.fwhm > _MAX_FWHM_RATIO * measured.fwhm:
         yield "kernel_scale makes the filter wider than the stars, which may be flagged; use 0.9."

@@ -1,8 +1,9 @@
 """
-A detector's own defects: what stays on the same pixels, and is sharper than any light.
+Find a detector's defects, which stay on the same pixels and are sharper than any light.
 
 Light has come through the optics, so it spills on to the pixels beside it, along both axes.
 A hot pixel does not. A bad column is found by the same test, across the rows of a binned frame.
+A pixel's "spill" is the mean excess of its two neighbours along an axis.
 """
 
 from collections import deque
@@ -28,17 +29,17 @@ COLD = 2
 COLUMN = 4
 
 # Exposures are compared this many at a time, which bounds the memory.
-_GROUP = 7
+_GROUP_SIZE = 7
 # Least excess of a defect, in sigma. It is under the threshold for a hit, so that it covers the
 # pixels which are always flagged.
-_CLEAR = 3.5
+_MIN_EXCESS = 3.5
 # The share of a group's exposures in which a defect may fall short of that.
-_THIRD = 0.33
-# Light beside a pixel, or the lack of it, counts from this many times its error.
-_SURE = 3.0
+_SHORTFALL_SHARE = 0.33
+# Light beside a pixel, or the lack of it, is significant from this many times its error.
+_SIGNIFICANT = 3.0
 # The level around a pixel is read along each axis, from two pixels away to this many.
 _REACH = 7
-# The places along a cut from which the level is read.
+# True along a cut through a pixel where that level is read: all but the middle three pixels.
 _ARMS = abs(np.arange(-_REACH, _REACH + 1)) > 1
 # The steps to the two pixels beside one.
 _BESIDE = np.array([-1, 1])
@@ -47,41 +48,41 @@ _BESIDE = np.array([-1, 1])
 _LEAST_SPILL = 0.04
 # A faint star is taken to spill this share of what the sharp bright ones do, which allows for its
 # place in the pixel and in the field.
-_MARGIN = 0.6
+_FAINT_SHARE = 0.6
 # The quantile of the bright stars' spills that counts as sharp.
-_SHARPER = 0.25
-# The spill of a star with a FWHM of 2, which is assumed if none is seen.
+_QUANTILE = 0.25
+# The spill of a star with a FWHM of 2 pixels, over its peak. It is assumed if no star is seen.
 _MOST_SPILL = 0.5
 # Stars are chosen for their spill, which noise may have raised, so this many sigma are taken off.
 _SELECTION_BIAS = 2.0
-# On a line or a trace, a defect must be this share of its light, which flat-field errors are not.
-_CONTRAST = 0.2
+# On a line or a trace, a defect must add this share of the light, which flat-field errors do not.
+_MIN_CONTRAST = 0.2
 # A flat corrects a pixel or a column whose response is off by under this share.
-_CORRECTABLE = 0.1
-# A level may include a bias, so its light is limited by what the noise allows at this gain.
-# [electrons per unit]
+_FLAT_CORRECTABLE = 0.1
+# The sky level may include a bias, so the light in it is capped at what would give the measured
+# noise at this gain. [electrons per unit]
 _HIGH_GAIN = 4
 # A frame whose noise is under this many units has been scaled, and has no bias.
 _SCALED_NOISE = 0.3
 # The number of bright stars on which drift is measured.
-_STARS = 40
+_DRIFT_STARS = 40
 # Fewest of them that must agree on it; chance gives two or three.
-_AGREEING = 6
+_MIN_AGREEING_STARS = 6
 # Two measurements of one star agree to this many pixels.
-_SAME_PLACE = 1.5
+_MATCH_RADIUS = 1.5
 # A star that has moved by this many pixels has left the pixel that held its peak.
-_MOVED = 2.5
+_MIN_DRIFT = 2.5
 # The rows in a bin, which lowers the noise of a column threefold.
-_BIN = 16
+_BIN_ROWS = 16
 # Fewest bins along a bad column, since a star or a track may fill two.
 _RUN = 3
 # The error of a median over that of a mean.
 _MEDIAN_ERROR = 1.25
 # The upper quartile of the absolute value of a unit Gaussian.
-_QUARTILE = 1.15
-# Stars that rise this far towards the frame's highest pixel may have bled, so their trails are not
-# binned.
-_BLEEDING = 0.5
+_UPPER_QUARTILE = 1.15
+# Stars that reach this share of the frame's highest pixel, over the sky, may have bled. Their
+# trails are left out of the binned images.
+_BLEED_SHARE = 0.5
 # A trail that covers this share of a column is a hot column that crosses a star.
 _END_TO_END = 0.9
 
@@ -110,7 +111,7 @@ def whiten(frame: Frame, *, mosaic: bool) -> Whitened | None:
         pixels[window] = image = residual.normalised()[0]
         sky, highest = np.median(residual.sky.level.values), part.data[np.isfinite(image)].max()
         bled = np.zeros(image.shape, bool)
-        bled.flat[saturated_pixels(residual, sky + _BLEEDING * (highest - sky), 1)] = True
+        bled.flat[saturated_pixels(residual, sky + _BLEED_SHARE * (highest - sky), 1)] = True
         bled &= (bled.mean(0) < _END_TO_END) & (bled.mean(1, keepdims=True) < _END_TO_END)
         unbled[window] = np.where(bled, np.nan, image)
     noise = residual.scale
@@ -121,8 +122,8 @@ def whiten(frame: Frame, *, mosaic: bool) -> Whitened | None:
 def _brightest(image: Array) -> Array:
     """Return the places of the highest peaks that are lit along both axes."""
     wide = ndimage.minimum_filter(np.nan_to_num(image), 2)
-    y, x = np.nonzero((wide > _CLEAR) & (wide == ndimage.maximum_filter(wide, 2 * _REACH + 1)))
-    return (x + 1j * y)[np.argsort(-wide[y, x])[:_STARS]]
+    y, x = np.nonzero((wide > _MIN_EXCESS) & (wide == ndimage.maximum_filter(wide, 2 * _REACH + 1)))
+    return (x + 1j * y)[np.argsort(-wide[y, x])[:_DRIFT_STARS]]
 
 
 def _has_drifted(stars: Sequence[Array]) -> bool:
@@ -130,31 +131,37 @@ def _has_drifted(stars: Sequence[Array]) -> bool:
     shifts = []
     for others in stars:
         offsets = (others - stars[0][:, None]).ravel()
-        votes = np.sum(abs(offsets - offsets[:, None]) < _SAME_PLACE, 1)
-        if votes.max(initial=0) < _AGREEING:
+        votes = np.sum(abs(offsets - offsets[:, None]) < _MATCH_RADIUS, 1)
+        if votes.max(initial=0) < _MIN_AGREEING_STARS:
             return False
         # Among evenly spaced stars several offsets fit, and the least is the safest.
         likely = offsets[votes > votes.max() / 2]
         shifts.append(likely[abs(likely).argmin()])
-    together = np.sum(abs(np.subtract.outer(shifts, shifts)) < _MOVED, 1).max()
-    return bool(together < len(stars) - int(_THIRD * len(stars)))
+    together = np.sum(abs(np.subtract.outer(shifts, shifts)) < _MIN_DRIFT, 1).max()
+    return bool(together < len(stars) - int(_SHORTFALL_SHARE * len(stars)))
 
 
 def _binned(image: Array) -> Array:
-    """Return the median of each few rows, over its own noise."""
-    bins = [quantile(image[top : top + _BIN].T, 0.5) for top in range(0, len(image), _BIN)]
-    return np.array(bins) * np.float32(np.sqrt(_BIN) / _MEDIAN_ERROR)
+    """Return the median of each `_BIN_ROWS` rows, in units of that median's noise."""
+    bins = [
+        quantile(image[top : top + _BIN_ROWS].T, 0.5) for top in range(0, len(image), _BIN_ROWS)
+    ]
+    return np.array(bins) * np.float32(np.sqrt(_BIN_ROWS) / _MEDIAN_ERROR)
 
 
 def find_persistent(exposures: Iterable[Whitened]) -> Array | None:
-    """Return the bits of the defects that half of the groups show; None without two exposures."""
+    """
+    Return a map of `HOT`, `COLD` and `COLUMN` bits, or None with fewer than two exposures.
+
+    A defect is marked if at least half of the groups of exposures show it.
+    """
     groups, votes = 0, np.zeros((3, 1, 1), np.uint16)
     for group in _in_groups(exposures):
         pixels, columns, rows, lights, stars = zip(*group, strict=True)
-        (height, width), least = pixels[0].shape, _CORRECTABLE * min(lights)
+        (height, width), least = pixels[0].shape, _FLAT_CORRECTABLE * min(lights)
         lines = _bad_columns(columns, height, least) | _bad_columns(rows, width, least).T
-        hot = _sharp(pixels, 1, (0, 1), least, drifted=_has_drifted(stars))
-        found = hot, _sharp(pixels, -1, (0, 1), least), lines
+        hot = _too_sharp(pixels, 1, (0, 1), least, drifted=_has_drifted(stars))
+        found = hot, _too_sharp(pixels, -1, (0, 1), least), lines
         groups, votes = groups + 1, votes + np.array(found)
         del pixels  # Or this group would be held while the next is read.
     if not groups:
@@ -164,26 +171,26 @@ def find_persistent(exposures: Iterable[Whitened]) -> Array | None:
 
 
 def _in_groups(exposures: Iterable[Whitened]) -> Iterator[deque[Whitened]]:
-    """Yield each few exposures. The last group is made up from the one before."""
-    group: deque[Whitened] = deque(maxlen=_GROUP)
+    """Yield `_GROUP_SIZE` exposures at a time. A short last group overlaps the one before."""
+    group: deque[Whitened] = deque(maxlen=_GROUP_SIZE)
     count = 0
     for count, exposure in enumerate(exposures, 1):
         group.append(exposure)
-        if count % _GROUP == 0:
+        if count % _GROUP_SIZE == 0:
             yield group
-    if count > 1 and count % _GROUP:
+    if count > 1 and count % _GROUP_SIZE:
         yield group
 
 
 def _bad_columns(binned: Sequence[Array], height: int, least: float) -> Array:
     """Return the pixels of the stretches of columns that are too high or too low."""
-    least *= np.sqrt(_BIN) / _MEDIAN_ERROR
-    found = _sharp(binned, 1, (1,), least) | _sharp(binned, -1, (1,), least)
+    least *= np.sqrt(_BIN_ROWS) / _MEDIAN_ERROR
+    found = _too_sharp(binned, 1, (1,), least) | _too_sharp(binned, -1, (1,), least)
     # Stars hide parts of a bad column, so gaps are closed, between stretches and at the edges.
     # One further bin is kept at each end, since the defect may stop inside it.
     found = ndimage.binary_dilation(found, np.ones((2 * _RUN + 1, 1)))
     found = ndimage.binary_erosion(found, np.ones((2 * _RUN - 1, 1)), border_value=1)
-    return found.repeat(_BIN, 0)[:height]
+    return found.repeat(_BIN_ROWS, 0)[:height]
 
 
 @dataclass(frozen=True)
@@ -202,7 +209,7 @@ class _Profiles(Batch):
     @property
     def negligible(self) -> Array:
         """The most spill that a defect can seem to have."""
-        return np.maximum(_SURE * self.error, _LEAST_SPILL * self.excess)
+        return np.maximum(_SIGNIFICANT * self.error, _LEAST_SPILL * self.excess)
 
     @classmethod
     def of(cls, cuts: Array, sign: int) -> "_Profiles":
@@ -212,17 +219,17 @@ class _Profiles(Batch):
         # A defect of the other sign would hide a star's spill, so the other axis must decide.
         # Columns have no other axis, and a trap pairs a low one with a high one.
         instead = sides[..., ::-1] if cuts.shape[1] == 1 else np.nan
-        sides = np.where(sides < -_CLEAR, instead, sides)
+        sides = np.where(sides < -_MIN_EXCESS, instead, sides)
         # Two dead pixels may touch, but no light can cut a pit with one sheer side.
         spill = sides.mean(-1) if sign > 0 else sides.min(-1)
         usual, count = quantile(cuts.swapaxes(-1, -2), 0.5), np.isfinite(centre).sum(-1)
         # Light that is in every exposure does not average out, as noise does.
         error = np.maximum(_MEDIAN_ERROR / np.sqrt(count), _scatter(usual))
         return cls(
-            excess=np.where(count > 1, quantile(centre, _THIRD), np.nan),
+            excess=np.where(count > 1, quantile(centre, _SHORTFALL_SHARE), np.nan),
             scatter=np.maximum(quantile(_scatter(cuts), 0.5), 1),
             spill=quantile(spill, 0.5),
-            steady_spill=quantile(spill, _THIRD),
+            steady_spill=quantile(spill, _SHORTFALL_SHARE),
             error=error * np.sqrt(1 / 2 + _MEDIAN_ERROR**2 / _ARMS.sum()),
             is_peak=usual[..., _REACH] >= np.fmax.reduce(usual[..., _REACH + _BESIDE], -1),
         )
@@ -230,10 +237,10 @@ class _Profiles(Batch):
 
 def _scatter(cuts: Array) -> Array:
     """Return the standard deviation of the arms, which two other defects on them do not raise."""
-    return quantile(abs(cuts[..., _ARMS]), 0.75) / _QUARTILE
+    return quantile(abs(cuts[..., _ARMS]), 0.75) / _UPPER_QUARTILE
 
 
-def _sharp(
+def _too_sharp(
     images: Sequence[Array],
     sign: int,
     axes: tuple[int, ...],
@@ -242,14 +249,15 @@ def _sharp(
     drifted: bool = False,
 ) -> Array:
     """
-    Tell which pixels rise by ``least``, or with a negative ``sign`` fall, too sharply.
+    Return a mask of the pixels that stand out, along ``axes``, more sharply than light can.
 
+    ``sign`` is 1 for high pixels and -1 for low ones, and ``least`` is the least excess in sigma.
     If the sky has ``drifted``, no sharp star stays on a pixel, so the test of sharpness is easier.
     """
     y, x, found = _standing_out(images, sign, axes)
     # Light on the pixels around one makes its excess uncertain, but less so if that light drifts.
-    clear = (found.excess > _CLEAR * found.scatter ** (0.5 if drifted else 1)).all(1)
-    clear &= found.excess.min(1) > _CONTRAST * found.excess.max(1)
+    clear = (found.excess > _MIN_EXCESS * found.scatter ** (0.5 if drifted else 1)).all(1)
+    clear &= found.excess.min(1) > _MIN_CONTRAST * found.excess.max(1)
     y, x, found = y[clear], x[clear], found[clear]
     # A pixel is tested along both axes. A column is tested across, and must be long.
     extent = np.ones((1 if 0 in axes else _RUN, 1), bool)
@@ -264,8 +272,8 @@ def _sharp(
     is_light = ~unlit.any(1) & np.isfinite(found.spill).any(1)
     steady = found.is_peak & ~(found.steady_spill < found.negligible)
     stars = as_image(np.logical_and(is_light, steady.all(1)))[y, x]
-    share = _MOST_SPILL if drifted else _least_share(found[stars])
-    lacking = share * found.excess - found.spill > _SURE * found.error
+    share = _MOST_SPILL if drifted else _least_star_spill(found[stars])
+    lacking = share * found.excess - found.spill > _SIGNIFICANT * found.error
     lacking &= found.excess.max(1, keepdims=True) > least
     if drifted:
         is_peak = found.is_peak.all(1, keepdims=True)
@@ -275,12 +283,12 @@ def _sharp(
     return as_image((unlit & lacking).any(1) & ~np.isin(labels, labels[is_light]))
 
 
-def _least_share(stars: _Profiles) -> float:
-    """Return the share of its peak that a star spills, even if that is lost in the noise."""
+def _least_star_spill(stars: _Profiles) -> float:
+    """Return the least spill, over its peak, to expect of a star too faint to show its own."""
     if not len(stars):
         return _MOST_SPILL
     shares = np.nanmin((stars.spill - _SELECTION_BIAS * stars.error) / stars.excess, 1)
-    return float(np.clip(_MARGIN * np.quantile(shares, _SHARPER), _LEAST_SPILL, _MOST_SPILL))
+    return float(np.clip(_FAINT_SHARE * np.quantile(shares, _QUANTILE), _LEAST_SPILL, _MOST_SPILL))
 
 
 def _adjoining(shape: tuple[int, ...], y: Array, x: Array, axes: tuple[int, ...]) -> Array:
@@ -311,6 +319,6 @@ def _candidates(images: Sequence[Array], sign: int, axes: tuple[int, ...]) -> tu
         padded, raised = np.pad(sign * image, 3, constant_values=np.nan), True
         for axis in axes:
             before, after = (np.roll(padded, step, axis)[3:-3, 3:-3] for step in (3, -3))
-            raised &= sign * image > np.fmin(before, after) + _SURE
+            raised &= sign * image > np.fmin(before, after) + _SIGNIFICANT
         counts += raised
     return np.nonzero(counts >= max(len(images) // 2, 2))

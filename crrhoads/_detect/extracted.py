@@ -29,14 +29,14 @@ _BRACKETS = ((1, 1), (1, 2), (2, 1), (2, 2), (1, 3), (3, 1))
 _FLOOR_WINDOW = 17
 # The noise is measured in runs of this many pixels, to 15% in each.
 _NOISE_RUN = 64
-# With no gain, the continuum is taken to be this quiet, in electrons, so that lines count as noisy.
+# With no gain, the continuum's noise is taken to be this, so lines count as noisy. [electrons]
 _CAUTIOUS_NOISE = 10
 # Least height at which a line shows its width, in sigma.
 _LINE_SIGMA = 20
 # Both its neighbours must have this share of its height, which those of a hit seldom do.
-_LINE_SHARE = 0.1
+_MIN_NEIGHBOUR_SHARE = 0.1
 # The lines' FWHM is this quantile of those widths, since blends and broad lines are wider.
-_NARROW = 0.1
+_WIDTH_QUANTILE = 0.1
 # Spectrographs put about two pixels across a line, which is assumed if none is seen.
 _FALLBACK_FWHM = 2.0
 # Lines that seem wider than this may be resolved, so that a sharper one could still be real.
@@ -62,13 +62,13 @@ def _lowest_and_median(rows: Array) -> tuple[Array, Array]:
 
 
 def _floor(rows: Array) -> Array:
-    """Return a level under the light: as far again under any absorption line, or down to zero."""
+    """Return a level under absorption lines: twice the local minimum less the median, clipped."""
     lowest, median = _lowest_and_median(rows)
     return np.clip(2 * lowest - median, np.where(lowest > 0, 0, -np.inf), lowest)
 
 
 def _continuum_noise(rows: Array) -> Array:
-    """Return the noise at each pixel. Those two apart are compared, as rebinning links the next."""
+    """Return each pixel's noise, from pixels two apart, since rebinning correlates neighbours."""
     rough = abs(2 * rows - _shifted(rows, -2) - _shifted(rows, 2)) / np.sqrt(6) / MEDIAN_DEVIATION
     runs = np.array_split(rough, max(rows.shape[1] // _NOISE_RUN, 1), axis=1)
     noise = np.column_stack([quantile(run, 0.5) for run in runs])
@@ -78,7 +78,7 @@ def _continuum_noise(rows: Array) -> Array:
 
 
 def _between(rows: Array, a: int, b: int) -> Array:
-    """Return the straight line, at each pixel, through those ``a`` before it and ``b`` after it."""
+    """Interpolate linearly to each pixel, from the pixels ``a`` before it and ``b`` after it."""
     return (b * _shifted(rows, -a) + a * _shifted(rows, b)) / (a + b)
 
 
@@ -90,7 +90,7 @@ def _line_width(height: Array, variance: Array) -> float | None:
     """
     before, after = _shifted(height, -1), _shifted(height, 1)
     lines = (height > np.maximum(before, after)) & (height**2 > _LINE_SIGMA**2 * variance)
-    lines &= np.minimum(before, after) > _LINE_SHARE * height
+    lines &= np.minimum(before, after) > _MIN_NEIGHBOUR_SHARE * height
     if not lines.any():
         return None
     peaks, noise = height[lines], np.sqrt(variance[lines])
@@ -101,7 +101,7 @@ def _line_width(height: Array, variance: Array) -> float | None:
         ],
         0,
     )
-    return float(np.quantile(np.maximum(curvature, _FLOOR_WINDOW**-2) ** -0.5, _NARROW))
+    return float(np.quantile(np.maximum(curvature, _FLOOR_WINDOW**-2) ** -0.5, _WIDTH_QUANTILE))
 
 
 def prepare(frame: Frame, camera: Camera, options: Options) -> FrameModel:
@@ -150,7 +150,7 @@ def sharpness(model: FrameModel, rows: Array, variance: Array) -> Array:
 
 
 def flagged(model: FrameModel, rows: Array, sigma: Array, k: float) -> Array:
-    """Return the peaks over ``k`` sigma, with the pixels beside them that pass the lower level."""
+    """Return a mask of the peaks over ``k`` sigma, and their neighbours over ``rim`` times it."""
     # The steep side of a very bright line may pass, but its peak does not.
     peaks = ~(np.fmax(_shifted(rows, -1), _shifted(rows, 1)) > rows)
     along = np.array([[0, 0, 0], [1, 1, 1], [0, 0, 0]])

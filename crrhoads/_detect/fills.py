@@ -1,4 +1,4 @@
-"""What goes in place of a pixel: the method's own fill, or a ``cleantype`` of ccdproc's."""
+"""The values that replace flagged pixels: the method's own, or a ``cleantype`` of ccdproc's."""
 
 from collections.abc import Callable
 
@@ -15,8 +15,8 @@ from .results import FrameResult, HitPixels
 # The offsets of the 5x5 pixels around one.
 _Y, _X = np.mgrid[-2:3, -2:3].reshape(2, -1)
 
-# This many pixels from the nearest known one, the network's fill counts for nothing.
-_DEEP = 6
+# This far from the nearest known pixel, the network's fill has no weight left. [pixels]
+_MAX_DEPTH = 6
 
 
 def replaced_pixels(result: FrameResult, cleantype: str | None) -> HitPixels:
@@ -107,16 +107,16 @@ def _from_neighbours(
 def _fill_wide_patches(
     residual: Residual, y: Array, x: Array, fill: Array, error: Array
 ) -> tuple[Array, Array]:
-    """Return fills and errors that give way, deep in a patch, to the mean of the light around."""
+    """Blend the fills and errors deep inside a wide patch into the mean of the light around it."""
     fill, error = fill.astype(float), error.astype(float)
-    if len(y) < (2 * _DEEP) ** 2:
+    if len(y) < (2 * _MAX_DEPTH) ** 2:
         return fill, error
     top, left = y.min(), x.min()
     chosen = np.zeros((y.max() - top + 1, x.max() - left + 1), bool)
     chosen[y - top, x - left] = True
     labels = ndimage.label(chosen)[0]
     boxes, owners = ndimage.find_objects(labels), labels[y - top, x - left]
-    for label in np.unique(labels[ndimage.minimum_filter(chosen, 2 * _DEEP, mode="constant")]):
+    for label in np.unique(labels[ndimage.minimum_filter(chosen, 2 * _MAX_DEPTH, mode="constant")]):
         own, (rows, columns) = owners == label, boxes[label - 1]
         halo = min(rows.stop - rows.start, columns.stop - columns.start)
         window = np.s_[
@@ -126,14 +126,14 @@ def _fill_wide_patches(
         at = y[own] - window[0].start + halo, x[own] - window[1].start + halo
         pixels.value[at] = np.nan
         depth = ndimage.distance_transform_edt(np.isnan(pixels.value))[at]
-        mean, variance = _around(pixels.value, pixels.variance, at, depth)
-        share = np.minimum(depth / _DEEP, 1) ** 2
+        mean, variance = _mean_around(pixels.value, pixels.variance, at, depth)
+        share = np.minimum(depth / _MAX_DEPTH, 1) ** 2
         fill[own] += share * (mean - fill[own])
         error[own] = np.sqrt((1 - share) * error[own] ** 2 + share * variance)
     return fill, error
 
 
-def _around(
+def _mean_around(
     value: Array, noise: Array, at: tuple[Array, Array], depth: Array
 ) -> tuple[Array, Array]:
     """Return the mean of the known pixels within twice each depth, and its error's variance."""
@@ -141,7 +141,7 @@ def _around(
     light = np.where(known, value, 0).astype(float)
     # With nothing known, the fill is the sky and is as uncertain as a pixel.
     mean, variance = np.zeros(len(depth)), np.ones(len(depth))
-    octave = np.ceil(np.log2(np.maximum(depth, _DEEP / 2)))
+    octave = np.ceil(np.log2(np.maximum(depth, _MAX_DEPTH / 2)))
     for side in np.unique(4 * 2**octave + 1).astype(int):
         count, total, squares = (
             side**2 * ndimage.uniform_filter(image, side, mode="constant")[at]

@@ -1,4 +1,4 @@
-"""The paper's filter, with its sign turned so that hits come out positive."""
+"""The paper's filter, with its sign reversed so that hits come out positive."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,14 +12,18 @@ from .._arrays import Array, in_pieces
 
 @dataclass(frozen=True)
 class Kernel:
-    """A delta function of weight ``alpha``, less a Gaussian of unit sum and width ``xi``."""
+    """A delta function of weight ``alpha``, less a unit-sum Gaussian of sigma ``xi`` pixels."""
 
     xi: float
     alpha: float
 
     @classmethod
     def solve(cls, xi: float, y: float) -> "Kernel":
-        """Return the most sensitive kernel that keeps the paper's guarantee."""
+        """
+        Return the most sensitive kernel that keeps the paper's guarantee.
+
+        ``y`` is the threshold in sigma, divided by the sky noise in electrons.
+        """
         # Outside the range of the theory, the nearest kernel that it does cover is used.
         beta = theory.optimal_beta(max(xi, 2 / np.sqrt(3 * np.pi)), min(y, 2))
         return cls(xi, 0.5 - float(beta))

@@ -15,14 +15,14 @@ from .._measure.pixels import Residual
 from .results import HitPixels
 
 # A hit of fewer pixels than this leaves no gap that would show in a faint line.
-_LARGE = 10
+_MIN_HIT_PIXELS = 10
 # The other rows and columns are at these distances. Over them a usual tilt moves a line by under
 # half of its width, and to opposite sides.
 _DISTANCES = np.r_[-24:-1, 2:25]
 # With fewer estimates than this, as at an edge or among many hits, the network's fill stands.
 _FEWEST = 16
 # Estimates are clipped at this many times the noise of one, since some hold a source.
-_CLIP = 3
+_CLIP_SIGMA = 3
 # A difference from the network's fill counts beyond this many times its error.
 _SIGNIFICANT = 1.5
 # This many pixels are worked on at a time, which keeps the work in the cache.
@@ -33,7 +33,7 @@ def along_lines(residual: Residual, hits: HitPixels, workers: int) -> HitPixels:
     """Return hits that are sorted row by row, with fills that follow any lines through them."""
     frame, stride = residual.frame, residual.shape[1] + 2
     labels = connect(hits.y * stride + hits.x, stride)
-    large = np.flatnonzero(np.bincount(labels)[labels] >= _LARGE)
+    large = np.flatnonzero(np.bincount(labels)[labels] >= _MIN_HIT_PIXELS)
     fill, error = hits.fill.copy(), hits.error.copy()
     hidden = np.zeros(residual.shape, bool) if frame.mask is None else frame.mask.copy()
     hidden[hits.y, hits.x] = True
@@ -52,11 +52,11 @@ def along_lines(residual: Residual, hits: HitPixels, workers: int) -> HitPixels:
         noise = 3 * (residual.sky.noise.at(y, x)[:, 0] / residual.scale) ** 2
         noise += 2 * residual.poisson * np.maximum(fill[rows], 0)
         deviations = estimates - quantile(estimates, 0.5)[:, None]
-        kept = deviations**2 < _CLIP**2 * noise[:, None]
+        kept = deviations**2 < _CLIP_SIGMA**2 * noise[:, None]
         count = kept.sum(1)
         gap = np.where(kept, estimates, 0).sum(1) / count
         # Where the light is not of that form, the estimates scatter by more than their noise.
-        scatter = np.nansum(np.minimum(deviations**2, _CLIP**4 * noise[:, None]), 1) / count
+        scatter = np.nansum(np.minimum(deviations**2, _CLIP_SIGMA**4 * noise[:, None]), 1) / count
         variance = noise / count + np.maximum(
             scatter - noise * (1 + _SIGNIFICANT * np.sqrt(2 / count)), 0
         )

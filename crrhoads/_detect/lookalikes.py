@@ -1,5 +1,5 @@
 """
-Comparing the pixels around a hit with the parts of the same frame that look like them.
+Improve a hit's fill from the patches of the same frame that look like its surroundings.
 
 Stars repeat, and a spectrum's lines and traces go on. So the unhit patches that best match the
 pixels around a hit show what lay beneath it, whatever the optics: method.rst, equation 3.
@@ -16,31 +16,35 @@ from .._measure.pixels import Pixels, Residual, tiles, within
 from .learned.features import FLAT_ERROR
 from .results import HitPixels
 
-# A patch has this radius, and fills the 3x3 pixels in its middle.
+# The radius of a patch. [pixels]
 _RADIUS = 4
+# The offsets (rows, columns) of its pixels, ring by ring from the centre.
 _PATCH = np.vstack([ring(radius) for radius in range(_RADIUS + 1)])
+# The number of pixels in its middle 3x3, which are the ones that it fills.
 _MIDDLE = 9
 # Of the light that other exposures predict, the middle 5x5 pixels are used.
 _PREDICTED = 25
 # Patches are sought in regions of about this size, which is large enough to hold many stars and
 # small enough to have one PSF.
 _REGION = (512, 1024)
-# Most patches that a region offers, which bounds the time.
+# Most candidate patches in a region, which bounds the time.
 _MOST_PATCHES = 4000
 # Least contrast of a patch, in sigma; a fainter one shows no shape.
-_CONTRAST = 8
+_MIN_CONTRAST = 8
 # A patch may hold fills, if their errors are within the noise and this share of its peak.
-_GOOD_FILL = 0.02
-# Those at these distances along the row and the column are offered too, for the sake of spectra.
+_FILL_TOLERANCE = 0.02
+# Patches at these distances along a hit's row and column are candidates too, for spectra. [pixels]
 _ALONG = np.array([3, 4, 5, 6, 8, 10, 12, 15, 18, 22])
-# The likest so many make the model.
-_USED = 30
-# In choosing them, light counts as known to this share, so that the peak alone does not decide.
+# The number of best-matching patches that make the model.
+_MATCHES = 30
+# The fractional error allowed in a match, so that the peak alone does not decide it. The model's
+# height may vary by the same share.
 _MATCH = 0.1
-# The model's height is free by that share too, and its level by this many sigma.
+# The model's constant level may vary by this much. [sigma]
 _LEVEL = 3
 # Patches are matched this many at a time, which keeps the work in the cache.
 _BATCH = 64
+# The margin that is read around a region, which holds the furthest of those patches. [pixels]
 _HALO = _RADIUS + _ALONG.max() + 2
 
 
@@ -86,8 +90,8 @@ def with_better_fills(
         region = _region(residual.read(window, _HALO), residual.poisson, y * width + x, hits[near])
         candidates = _candidates(region)
         region = _with_prediction(region, predicted, window) if predicted else region
-        middles, library = _sound_patches(region, candidates)
-        if len(middles) <= _USED:
+        middles, library = _usable_patches(region, candidates)
+        if len(middles) <= _MATCHES:
             return
         y, x = hits.y[wanted] - top, hits.x[wanted] - left
         cells = (y // 3 * 3 + 1) * width + x // 3 * 3 + 1
@@ -129,41 +133,41 @@ def _with_prediction(region: _Region, predicted: Pixels, window: Window) -> _Reg
 
 
 def _candidates(region: _Region) -> Array:
-    """Return the middles of the patches that may be offered to every hit in a region."""
+    """Return the flat indices of the centres of the patches that any hit in a region may match."""
     light, reach = region.light, region.offsets.max()
-    lit = reach + np.flatnonzero(light[reach:-reach] > _CONTRAST)
+    lit = reach + np.flatnonzero(light[reach:-reach] > _MIN_CONTRAST)
     lit = lit[:: len(lit) // (20 * _MOST_PATCHES) + 1]
     rim = light.take(lit + region.offsets[-8 * _RADIUS :: _RADIUS, None])
     contrast = np.nan_to_num((light[lit] - rim.min(0)) / np.sqrt(region.variance(lit)))
     # The clearest are favoured, but an even lottery leaves room for every kind of source.
     priority = contrast * (np.arange(len(lit)) * golden_ratio % 1) ** 2
     chosen = np.flatnonzero(priority >= np.sort(priority)[-_MOST_PATCHES:].min(initial=np.inf))
-    return lit[chosen[contrast[chosen] > _CONTRAST]]
+    return lit[chosen[contrast[chosen] > _MIN_CONTRAST]]
 
 
-def _sound_patches(region: _Region, middles: Array) -> tuple[Array, Array]:
+def _usable_patches(region: _Region, middles: Array) -> tuple[Array, Array]:
     """Return the middles of the patches with no gap and no poor fill, and a row of light each."""
     index = middles[:, None] + region.offsets
     light = region.light.take(index)
     peaks, places = light.max(1), np.flatnonzero(region.fill_variance.take(index) > 0)
     patch, filled, sound = places // len(region.offsets), index.take(places), np.isfinite(peaks)
-    allowed = region.variance(filled) + (_GOOD_FILL * peaks[patch]) ** 2
+    allowed = region.variance(filled) + (_FILL_TOLERANCE * peaks[patch]) ** 2
     sound[patch[region.fill_variance.take(filled) >= allowed]] = False
     return middles[sound], light[sound]
 
 
-def _likest(library: Array, squares: Array, weight: Array, pull: Array) -> Array:
-    """Return the `_USED` rows of a library that explain most variance, once scaled and levelled."""
+def _best_matches(library: Array, squares: Array, weight: Array, pull: Array) -> Array:
+    """Return, for each target patch, the indices of the library's `_MATCHES` closest rows."""
     covariance, mean = np.split(np.vstack([pull, weight]) @ library.T, 2)
     spread = weight @ squares.T
     spread -= np.square(mean, out=mean)
     covariance *= np.abs(covariance, out=mean)
     covariance /= spread
-    return np.argpartition(covariance, -_USED)[:, -_USED:]
+    return np.argpartition(covariance, -_MATCHES)[:, -_MATCHES:]
 
 
 def _fit_patches(region: _Region, middles: Array, library: Array, centres: Array) -> Array:
-    """Return the light in the middle of some patches and its variance, given a library."""
+    """Return the light and its variance in patches at ``centres``, as (2, patch, `_MIDDLE`)."""
     squares, parts = library**2, []
     for some in np.array_split(centres, len(centres) // _BATCH + 1):
         patch = some[:, None] + region.offsets
@@ -174,7 +178,7 @@ def _fit_patches(region: _Region, middles: Array, library: Array, centres: Array
         weight /= weight.sum(1, keepdims=True)
         level = (weight * light).sum(1, keepdims=True)
         pull = weight * (light - level)
-        likest = middles[_likest(library, squares, weight, pull)]
+        likest = middles[_best_matches(library, squares, weight, pull)]
         offered = np.hstack([likest, some[:, None] + region.along])[..., None] + region.offsets
         patches = region.light.take(offered)
         patches -= patches @ weight[..., None]
@@ -183,10 +187,10 @@ def _fit_patches(region: _Region, middles: Array, library: Array, centres: Array
             (patches**2 @ weight[..., None])[..., 0],
         )
         explained = np.nan_to_num(covariance * abs(covariance) / power)
-        explained[:, _USED:] *= (
-            region.fill_variance.take(offered[:, _USED:, :_MIDDLE]).max(2) < variance[:, :1]
+        explained[:, _MATCHES:] *= (
+            region.fill_variance.take(offered[:, _MATCHES:, :_MIDDLE]).max(2) < variance[:, :1]
         )
-        best = np.arange(len(some))[:, None], np.argpartition(-explained, _USED)[:, :_USED]
+        best = np.arange(len(some))[:, None], np.argpartition(-explained, _MATCHES)[:, :_MATCHES]
         patches = patches[best] * (covariance / power)[best][..., None]
         patches[~np.isfinite(patches[..., 0])] = 0
         patches += level[..., None]

@@ -1,4 +1,4 @@
-"""Whole-frame maps of a result, which are made only for those who ask."""
+"""Whole-frame maps of the background, the noise and the significance, made on request."""
 
 import numpy as np
 from scipy import ndimage
@@ -35,7 +35,7 @@ def noise_map(result: FrameResult) -> Array:
 
 
 def significance_map(result: FrameResult) -> Array:
-    """Return the paper's filter of the repaired frame in sigma, and at each hit its own figure."""
+    """Return the paper's filter of the repaired frame in sigma; hits keep their significance."""
     sky = result.sky_at(result.y, result.x)[0]
     hits = {id(model): rest for model, *rest in result.split(result.y, result.x)}
 

@@ -19,28 +19,28 @@ from .learned.network import trained
 from .learned.peaks import Hints, PeakSample, sample_peaks
 from .options import Options
 
-# With no stars to measure, err sharp: this is near the sharpest that real optics give.
+# The FWHM with no stars to measure. It errs sharp, near the limit of real optics. [pixels]
 FALLBACK_FWHM = 1.1
 # The paper's filter does nothing on so sharp a PSF, so it falls back on good seeing.
 _PAPER_FALLBACK_FWHM = 2.5
-# A peak is a star under these log odds of a hit (12%).
-_STAR = -2
+# A peak counts as a star if its log odds of being a hit are under this (12%).
+_MAX_STAR_LOG_ODDS = -2
 # Least height at which a star shows its shape, in sigma.
-_BRIGHT = 8
+_MIN_STAR_SIGMA = 8
 # The network's guess at the FWHM picks out the stars among galaxies and blends. It is trusted to
 # this much in the logarithm.
 _GUESS_ERROR = 0.2
 # The FWHM is this quantile of the stars', since most that goes wrong makes a star wider.
-_NARROW = 0.35
+_FWHM_QUANTILE = 0.35
 # The core of a star with wings is as sharp as a Gaussian of this share of its FWHM.
 _CORE_SHARE = 0.75
-# A frame is called a spectrum from these log odds. With nothing in it, they are about even.
-_SPECTRUM = 1
+# A frame is called a spectrum from these log odds. Those of a blank frame are about 0.
+_SPECTRUM_LOG_ODDS = 1
 
 # Fewer pixels than this, or a side under three, cannot show their own noise.
-_TINY = 100
+_MIN_PIXELS = 100
 # A model of the background is dropped if over this share of the pixels dip under it.
-_MOST_DIPS = 5e-4
+_MAX_DIP_SHARE = 5e-4
 # The depth of a dip, in sigma, which noise does not reach.
 _DIP = 6
 
@@ -65,7 +65,7 @@ class SourceModel:
 
     @property
     def least_width(self) -> float:
-        """A share of the FWHM given, or of the stars' if that is less; 0 if none was given."""
+        """The least FWHM of real light, in pixels, if a PSF was given; otherwise 0."""
         shown = self.measured.recorded if self.measured and self.stars else np.inf
         return _CORE_SHARE * min(self.psf.recorded, shown) * (self.psf.source == "given")
 
@@ -83,7 +83,7 @@ def model_sources(exposure: Exposure, camera: Camera, options: Options) -> Sourc
         ]
         shown = sample_peaks(bare, exposure.workers).summary(hints)
     spectrum_odds, guess = (value.item() for value in trained().guesses(shown))
-    kind = options.kind or ("spectrum" if spectrum_odds > _SPECTRUM else "image")
+    kind = options.kind or ("spectrum" if spectrum_odds > _SPECTRUM_LOG_ODDS else "image")
     kind = kind if options.kind or options.method != "paper" else "image"
     measured = stars = None
     if kind == "spectrum":
@@ -117,8 +117,8 @@ def _measure_psf(
         return None, None
     network, (cutouts, sites, features) = trained(), sample.peaks
     answer = network.answer(0, features, [], network.contexts(summary)[0])
-    bright = sites.unscaled(answer.light) - sites.floor > _BRIGHT * sites.noise(sites.floor)
-    real = bright & (answer.odds < _STAR)
+    bright = sites.unscaled(answer.light) - sites.floor > _MIN_STAR_SIGMA * sites.noise(sites.floor)
+    real = bright & (answer.odds < _MAX_STAR_LOG_ODDS)
     if not real.any():
         # If every bright source is hit, the network's guess is all that there is.
         all_hit = bright.sum() > len(bright) / 2
@@ -135,7 +135,7 @@ def _measure_psf(
         return None, None
     stars = stars[np.argsort(stars.minor)]
     total = np.cumsum(1 / (1 + (np.log(stars.minor / guess) / _GUESS_ERROR) ** 4))
-    width = stars.minor[np.searchsorted(total, _NARROW * total[-1])]
+    width = stars.minor[np.searchsorted(total, _FWHM_QUANTILE * total[-1])]
     alike = abs(np.log(stars.minor / width)) < _GUESS_ERROR
     return Psf.from_recorded(width, "measured"), stars[alike]
 
@@ -153,7 +153,7 @@ class FrameModel:
         """Whether the frame has enough pixels and noise to be searched."""
         residual = self.exposure.residual
         sides = residual.shape[1:] if self.sources.kind == "extracted" else residual.shape
-        enough = self.exposure.usable >= _TINY and min(sides) >= 3
+        enough = self.exposure.usable >= _MIN_PIXELS and min(sides) >= 3
         return enough and not residual.sky.blank
 
     def kernel(self, k: float) -> Kernel:
@@ -171,7 +171,7 @@ def _dips_under(residual: Residual) -> bool:
     """Tell whether a given background is too rough to use. Hits make no dips, but its errors do."""
     windows = map(residual.read, tiles(residual.shape))
     dips = sum(np.count_nonzero(value < -_DIP * np.sqrt(variance)) for value, variance in windows)
-    return bool(dips > _MOST_DIPS * np.prod(residual.shape))
+    return bool(dips > _MAX_DIP_SHARE * np.prod(residual.shape))
 
 
 def prepare(frame: Frame, camera: Camera, options: Options) -> FrameModel:

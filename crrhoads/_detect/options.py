@@ -1,4 +1,4 @@
-"""What the methods are told, already checked and free of units."""
+"""The methods' settings, already checked and stripped of astropy units."""
 
 from dataclasses import dataclass
 

@@ -10,10 +10,12 @@ from .kernel import Kernel
 from .model import FrameModel
 from .results import DoubtfulEvents, HitPixels, PlaneResult
 
+# The limit on the iterations, unless ``niter`` is given.
 MOST_ITERATIONS = 30
 # A pixel this many sigma under the sky is dead.
 _DEAD_BELOW = 5.0
-_AROUND = np.ones((3, 3), np.float32)
+# A pixel and its eight neighbours.
+_NEIGHBOURHOOD = np.ones((3, 3), np.float32)
 
 
 def find(model: FrameModel, k: float) -> PlaneResult:
@@ -31,7 +33,7 @@ def find(model: FrameModel, k: float) -> PlaneResult:
         filtered /= spread
         passed = usable & (filtered > k)
         if options.sigfrac is not None:
-            beside = ndimage.binary_dilation(flagged | passed, _AROUND)
+            beside = ndimage.binary_dilation(flagged | passed, _NEIGHBOURHOOD)
             passed |= usable & beside & (filtered > options.sigfrac * k)
         # A kernel too narrow for the theory turns over, and would mark pixels below the sky.
         y, x = np.nonzero(passed & (image > 0))
@@ -56,7 +58,7 @@ def _interpolate(image: Array, usable: Array) -> None:
         return
     image[~usable] = 0
     total, count = (
-        ndimage.correlate(values, _AROUND, np.float32, mode="constant")[~usable]
+        ndimage.correlate(values, _NEIGHBOURHOOD, np.float32, mode="constant")[~usable]
         for values in (image, usable.view(np.uint8))
     )
     image[~usable] = total / np.maximum(count, 1)

@@ -1,4 +1,4 @@
-"""What was found, in one plane of pixels and in a whole frame."""
+"""The hits that were found, in one plane (a frame, or one colour of it) and in a whole frame."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -34,7 +34,7 @@ class HitPixels(Batch):
 
 @dataclass(frozen=True)
 class DoubtfulEvents(Batch):
-    """Events that may be misjudged: the brightest pixel, the light, and the chance of that."""
+    """Events that may be misjudged: each one's peak pixel, its charge, and a probability."""
 
     y: Array
     x: Array
@@ -149,7 +149,7 @@ class FrameResult:
         return mask
 
     def split(self, y: Array, x: Array) -> Iterator[tuple[FrameModel, Array, Array, Array]]:
-        """Yield each plane's model, which of some pixels lie in it, and where they lie in it."""
+        """Yield each plane's model, the indices of the given pixels in it, and their y, x there."""
         step = self.step
         for number, model in enumerate(self.models):
             rows = np.flatnonzero(y % step * step + x % step == number)

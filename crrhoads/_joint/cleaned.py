@@ -22,12 +22,12 @@ _FINE = 0.641
 _COARSE = 0.072
 # The share in smoother structure.
 _SMOOTH = 0.030
-# A scale holds only noise where its local power is under this many times the usual.
+# A scale is taken to hold only noise where its local power is under this many times the noise's.
 _NOISE_ALONE = 1.5
-# A peak counts from this many sigma; noise gives about ten in a megapixel.
+# Least height of a peak. Noise gives about ten so high in a megapixel. [sigma]
 _PEAK = 4
-# From this many sigma none is noise.
-_STAR = 7
+# Least height of a peak that is used as a star, which noise does not reach. [sigma]
+_STAR_SIGMA = 7
 
 
 class CleanedWindow(NamedTuple):
@@ -42,7 +42,7 @@ class CleanedWindow(NamedTuple):
 
 
 def read_cleaned(single: PlaneResult, window: Window, halo: int) -> CleanedWindow:
-    """Return a window with a halo."""
+    """Read a window, with a margin of ``halo`` pixels, of an exposure that was cleaned alone."""
     residual = single.model.exposure.residual
     rows, at = within(single.hits.y, single.hits.x, window, halo)
     raw, sky_variance = residual.read(window, halo)
@@ -84,7 +84,7 @@ class LightMaps:
 
 
 def make_light_maps(single: PlaneResult) -> LightMaps:
-    """Make the maps of a plane."""
+    """Denoise a plane that was cleaned alone, and find its peaks and stars."""
     shape = single.model.exposure.residual.shape
     maps = np.empty((5, *shape), np.float32)
 
@@ -114,7 +114,7 @@ def make_light_maps(single: PlaneResult) -> LightMaps:
     places, heights, judged = places[order], heights.real[order], single.judged
     y, x = (np.rint(at).astype(np.intp) for at in (places.imag, places.real))
     suspects = (judged.y * shape[1] + judged.x)[judged.odds > DISMISSED]
-    clear = heights**2 > _STAR**2 * _COARSE * variance.take(y * shape[1] + x, mode="clip")
+    clear = heights**2 > _STAR_SIGMA**2 * _COARSE * variance.take(y * shape[1] + x, mode="clip")
     stars = places[clear & ~touching(y * shape[1] + x, suspects, shape[1])]
     return LightMaps(single, light, removed, variance, spline, left, places, stars)
 

@@ -10,11 +10,13 @@ from .._detect.fills import fill_pixels
 from .._detect.results import FrameResult, HitPixels
 
 # A hot pixel's neighbours hold under this share of what the sharpest star would give them.
-_OF_A_STAR = 0.6
+_MAX_SHARE_OF_STAR = 0.6
 # They never hold over this share of its own excess.
-_MOST = 0.15
-# On shared pixels a faint source recurs too, so they must also lack this many sigma of its light.
-_SURE = 3.0
+_MAX_SPILL = 0.15
+# In undithered exposures a faint star recurs too, so the neighbours must also be this far under
+# what a star would give them. [sigma]
+_MIN_DEFICIT = 3.0
+# The row offsets and the column offsets of a pixel's four neighbours.
 _BESIDE = np.array([[0, 0, 1, -1], [1, -1, 0, 0]])
 
 
@@ -26,9 +28,9 @@ def _lone(result: FrameResult) -> Array:
     spill = np.nan_to_num(beside - result.fill[:, None]).mean(1)
     excess = result.values - result.fill
     star = 1 if sources.kind == "dark" else 0.5 ** (4 / sources.psf.recorded**2)
-    narrow = spill < min(_OF_A_STAR * star, _MOST) * excess
+    narrow = spill < min(_MAX_SHARE_OF_STAR * star, _MAX_SPILL) * excess
     # The mean of four pixels has half the noise of one.
-    sure = 2 * (star * excess - spill) * result.significance > _SURE * excess
+    sure = 2 * (star * excess - spill) * result.significance > _MIN_DEFICIT * excess
     return narrow & sure & (result.significance > result.sigclip)
 
 

@@ -15,14 +15,14 @@ from .smoothing import blur
 _BLOCK = 16
 # The samples along each side of a block.
 _SAMPLES = 5
-# A block's median has an error of 0.25 sigma, so it counts only beyond this.
-_LEVEL = 0.5
+# A block's median has an error of 0.25 sigma, so only what exceeds this is corrected. [sigma]
+_MIN_SKY_OFFSET = 0.5
 # The share by which a source's brightness is expected to change.
-_VARIES = 0.2
+_VARIABILITY = 0.2
 # The area over which that change is measured. [pixels]
-_AREA = 50
+_SOURCE_AREA = 50
 # A pixel has half its weight in that measurement if it is this many sigma too bright.
-_ODD = 3
+_HALF_WEIGHT_SIGMA = 3
 
 
 class MeanPrediction(NamedTuple):
@@ -42,8 +42,8 @@ class MeanPrediction(NamedTuple):
     coverage: Array
 
 
-def _level(difference: Array) -> Array:
-    """Return the smooth part of a difference, which the two skies' meshes leave."""
+def _sky_offset(difference: Array) -> Array:
+    """Return the smooth part of a difference image, which comes from errors in the two skies."""
     counts = [length // _BLOCK for length in difference.shape]
     y, x = (
         (2 * np.arange(_SAMPLES * count) + 1) * length // (2 * _SAMPLES * count)
@@ -51,23 +51,23 @@ def _level(difference: Array) -> Array:
     )
     blocks = difference[y[:, None], x].reshape(counts[0], _SAMPLES, -1, _SAMPLES).swapaxes(1, 2)
     level = np.nan_to_num(quantile(blocks.reshape(*counts, -1), 0.5))
-    level -= level.clip(-_LEVEL, _LEVEL)
+    level -= level.clip(-_MIN_SKY_OFFSET, _MIN_SKY_OFFSET)
     if not level.any():
         return np.zeros((), np.float32)
     return Mesh(level, difference.shape).grid(*map(np.arange, difference.shape)).astype(np.float32)
 
 
-def _brightness(own: CleanedWindow, light: Array, variance: Array) -> Array:
+def _brightness_ratio(own: CleanedWindow, light: Array, variance: Array) -> Array:
     """Return the factor by which each source has changed, from our unflagged pixels."""
     spread, change = own.variance + variance, own.light - light
     # A pixel that is far too bright for that holds a hit that our exposure alone has missed.
-    odd = np.square(np.fmax(change, 0)) / (spread + np.square(_VARIES * light))
-    weight = light / (spread * (1 + np.square(odd / _ODD**2)))
+    odd = np.square(np.fmax(change, 0)) / (spread + np.square(_VARIABILITY * light))
+    weight = light / (spread * (1 + np.square(odd / _HALF_WEIGHT_SIGMA**2)))
     usable = (own.raw == own.light) & np.isfinite(light)
     gain, power = (
         blur(blur(blur(np.where(usable, weight * values, 0)), 2), 2) for values in (change, light)
     )
-    return 1 + gain / (power + 1 / (_AREA * _VARIES**2))
+    return 1 + gain / (power + 1 / (_SOURCE_AREA * _VARIABILITY**2))
 
 
 def predict(
@@ -80,7 +80,7 @@ def predict(
     for reference in references:
         one = reference.predict(reference.registration.grid(y, x))
         covered = np.isfinite(one.variance)
-        theirs = one.light + _level(np.where(covered, own.light - one.light, np.nan))
+        theirs = one.light + _sky_offset(np.where(covered, own.light - one.light, np.nan))
         # A prediction counts for less where it lies outside what our own pixels allow, and where
         # the other was hit. The weights must change more slowly than a star, or they reshape it.
         outside = np.fmin(np.fmax(theirs, own.light), own.raw) - theirs
@@ -100,5 +100,5 @@ def predict(
     # On shared pixels a share of the sky's variance is predicted too, whatever that is locally.
     filtered = np.where(filtered < 0, filtered.clip(-MOST_SHARED) * own.sky_variance, filtered)
     light /= total
-    as_read, matched = light + removed / total, light * _brightness(own, light, variance)
+    as_read, matched = light + removed / total, light * _brightness_ratio(own, light, variance)
     return MeanPrediction(light, variance, filtered, noise, as_read, lowest, matched, count)

@@ -1,4 +1,4 @@
-"""The light that one exposure predicts for another, and how well it does so."""
+"""Predict one exposure's light from another's, with the error of the prediction."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,33 +15,35 @@ from .smoothing import blur, blur_along, difference, grain, widen
 # The radius of the squares on which the match is measured. [pixels]
 _RADIUS = 6
 # Most squares that are used, each about one peak.
-_SQUARES = 60
+_MAX_SQUARES = 60
 # The filters reach this many pixels further.
 _MARGIN = 6
+# The side of a square with its margin. [pixels]
 _SIDE = 2 * (_RADIUS + _MARGIN) + 1
 # With fewer sources in agreement, a variable one could set the throughput.
-_ENOUGH = 3
+_MIN_SOURCES = 3
 # The other exposure shows a source if its peak is over this many sigma.
 _SHOWN_SIGMA = 9
-_ROUNDS = 4
-# The number of `_parts`.
+# The number of iterations of the reweighted fit.
+_ITERATIONS = 4
+# The number of terms in the prediction, which `_parts` returns.
 _PARTS = 8
-# The prior on each weight has a sigma of the throughput over this, which matters with few stars.
+# The prior sigma of each weight is the throughput divided by this. It matters with few stars.
 _STIFFNESS = 3
-# Until it is measured, the error is this share of the light, and all of its fine structure.
-_CAUTIOUS = np.array([0.3, 1, 1, 1]) ** 2
-# A square is left out of the errors' fit if its misfit is this many times the usual.
-_ODD = 4
+# The weights of equation 2 until they are fitted: 30% of the light, and all its fine structure.
+_DEFAULT_ERRORS = np.array([0.3, 1, 1, 1]) ** 2
+# A square is left out of the errors' fit if its misfit is over this many times the median.
+_MAX_MISFIT_RATIO = 4
 # Squared errors are clipped at this many variances, which is 3 sigma.
-_CLIP = 9
+_CLIP_VARIANCES = 9
 # The share of a Gaussian's variance that this keeps.
-_KEPT = 0.995
-# The side of the grid on which the noise of two exposures is compared.
-_SAMPLES = 100
+_VARIANCE_KEPT = 0.995
+# The samples along each side of the grid on which the noise of two exposures is compared.
+_GRID_SIDE = 100
 # Least correlation at which it counts as shared, which is five times the error on a full grid.
-_CORRELATED = 0.15
+_MIN_CORRELATION = 0.15
 # The mean of the smaller half of the absolute values of a unit Gaussian.
-_LOWER_HALF = 0.3246
+_LOWER_HALF_MEAN = 0.3246
 # A fixed pattern is taken to be at most this share of the variance.
 MOST_SHARED = 0.9
 
@@ -104,8 +106,8 @@ def _parts(light: Array) -> list[Array]:
     return [*parts, slope, difference(light, 1), difference(slope, 1) / 4]
 
 
-def _roughness(parts: list[Array]) -> list[Array]:
-    """Return the images whose weighted sum is the variance of its error: equation 2."""
+def _error_terms(parts: list[Array]) -> list[Array]:
+    """Return the images whose weighted sum is the prediction's variance: joint.rst, equation 2."""
     fine, coarse = (parts[n] ** 2 + parts[n + 1] ** 2 for n in (1, 3))
     return [parts[0] ** 2, blur(fine), blur(coarse), blur(grain(parts[0]) ** 2)]
 
@@ -139,7 +141,7 @@ class Reference:
     registration: Registration
     # The weights of `_parts`, of which the first is the ratio of throughputs.
     weights: Array
-    # The weights of `_roughness`, which give the variance of the mismatch.
+    # The weights of `_error_terms`, which give the variance of the mismatch.
     errors: Array
     pattern: Pattern
 
@@ -147,7 +149,7 @@ class Reference:
         """Return the prediction at a grid of our places."""
         seen, scale = sample(self.maps, places, self.pattern), float(self.weights[0])
         parts = _parts(seen.light)
-        mismatch = _weighted(_roughness(parts), self.errors)
+        mismatch = _weighted(_error_terms(parts), self.errors)
         variances = scale**2 * seen.variance + mismatch, scale**2 * seen.noise + mismatch
         noise, removed = scale**2 * seen.variance, scale * seen.removed
         return Prediction(_weighted(parts, self.weights), *variances, noise, removed)
@@ -156,7 +158,7 @@ class Reference:
 def _squares(peaks: Array, shape: tuple[int, int]) -> Array:
     """Return the places of the pixels in squares about some peaks, one square above another."""
     # Most are among the brightest, which show the errors, and a few are faint.
-    ranks = np.linspace(0, 1, _SQUARES, endpoint=False) ** 2 * min(len(peaks), 4 * _SQUARES)
+    ranks = np.linspace(0, 1, _MAX_SQUARES, endpoint=False) ** 2 * min(len(peaks), 4 * _MAX_SQUARES)
     centres = peaks[np.unique(ranks.astype(int))[: len(peaks)]].round()[:, None, None]
     steps = np.arange(_SIDE) - _SIDE // 2
     places = (centres + steps + 1j * steps[:, None]).reshape(-1, _SIDE)
@@ -171,9 +173,9 @@ def _cores(*images: Array) -> Array:
 
 
 def shared_noise(ours: LightMaps, theirs: LightMaps, registration: Registration) -> Pattern:
-    """Compare two exposures' differences within 2x2 blocks, which are blind to lines and traces."""
+    """Measure the noise that two exposures share, from 2x2 differences, which cancel lines."""
     y, x = (
-        np.linspace(0, size - 2, min(size - 1, _SAMPLES)).astype(np.intp) for size in ours.shape
+        np.linspace(0, size - 2, min(size - 1, _GRID_SIDE)).astype(np.intp) for size in ours.shape
     )
     corners = list(np.ndindex(2, 2))
     places = np.column_stack([(x + i + 1j * (y[:, None] + j)).ravel() for j, i in corners])
@@ -183,16 +185,16 @@ def shared_noise(ours: LightMaps, theirs: LightMaps, registration: Registration)
     at = [(maps, nearest_pixels(some, maps)) for maps, some in pairs]
     known = np.isfinite(sum(maps.variance.take(index) for maps, index in at)).all(1)
     own, other = (mixed_difference(maps.light.take(index[known]).T) for maps, index in at)
-    if len(own) < _SAMPLES:
+    if len(own) < _GRID_SIDE:
         return Pattern()
 
     def variance(steps: Array) -> float:
         # The smaller half of the steps are those of the sky, though light fills much of the frame.
-        return (np.sort(abs(steps))[: len(steps) // 2].mean() / _LOWER_HALF) ** 2
+        return (np.sort(abs(steps))[: len(steps) // 2].mean() / _LOWER_HALF_MEAN) ** 2
 
     added, subtracted = variance(own + other), variance(own - other)
     correlation = (added - subtracted) / (added + subtracted)
-    if not correlation > _CORRELATED * _SAMPLES / np.sqrt(len(own)):
+    if not correlation > _MIN_CORRELATION * _GRID_SIDE / np.sqrt(len(own)):
         return Pattern()
     explained = np.clip(1 - variance(own - correlation * other), 0, MOST_SHARED)
     return Pattern(correlation, float(explained))
@@ -206,7 +208,7 @@ def make_reference(
     # Where the sky sets the noise, the light in sigma goes as the noise in electrons.
     scale = own.electrons / other.electrons if own.gain_known and other.gain_known else 1.0
     fitted, peaks = None, ours.peaks[inside(registration(ours.peaks), theirs.shape, -_RADIUS)]
-    if len(peaks) >= _ENOUGH:
+    if len(peaks) >= _MIN_SOURCES:
         places = _squares(peaks, ours.shape)
         at = places.imag.astype(np.intp), places.real.astype(np.intp)
         light, seen = ours.light[at], sample(theirs, registration(places), Pattern())
@@ -214,14 +216,14 @@ def make_reference(
         variance = np.where(spoilt | np.isinf(seen.variance), np.inf, ours.variance[at])
         fitted = _fit(light, variance, np.nan_to_num(seen.noise, posinf=0), seen.light)
         # If too few sources agree for a fit, whatever is lit in both still gives the throughput.
-        if (lit := np.minimum(light, seen.light) > _SHOWN_SIGMA).sum() > _ENOUGH * _SIDE:
+        if (lit := np.minimum(light, seen.light) > _SHOWN_SIGMA).sum() > _MIN_SOURCES * _SIDE:
             scale = float(np.median(light[lit] / seen.light[lit]))
-    weights, errors = fitted or (np.eye(_PARTS)[0] * scale, _CAUTIOUS * scale**2)
+    weights, errors = fitted or (np.eye(_PARTS)[0] * scale, _DEFAULT_ERRORS * scale**2)
     return Reference(theirs, registration, weights, errors, pattern)
 
 
 def _levelled(images: Array, weight: Array) -> Array:
-    """Take each square's mean from it, since the two skies were not measured alike."""
+    """Subtract each square's weighted mean, since the two skies were not measured alike."""
     total = np.maximum(weight.sum(1, keepdims=True), np.finfo(float).tiny)
     return images - (images * weight).sum(-1, keepdims=True) / total
 
@@ -230,7 +232,7 @@ def _fit(ours: Array, variance: Array, noise: Array, theirs: Array) -> tuple[Arr
     """Return the weights and the errors of a `Reference`, or None if too few sources agree."""
     images = _parts(theirs)
     (light, variance, noise), parts = _cores(ours, variance, noise), _cores(*images)
-    rough, known = _cores(*_roughness(images)), np.isfinite(variance)
+    rough, known = _cores(*_error_terms(images)), np.isfinite(variance)
     own, other = (_levelled(image, known) * known for image in (light, parts[0]))
     soft = np.sqrt(other.clip(0))
     ratios = (own * soft).sum(1) / (other * soft).sum(1)
@@ -238,13 +240,13 @@ def _fit(ours: Array, variance: Array, noise: Array, theirs: Array) -> tuple[Arr
     shown = np.isfinite(ratios) & (other.max(1) ** 2 > _SHOWN_SIGMA**2 * noise.max(1))
     scale = np.median(ratios[shown]) if shown.any() else 0
     agree = shown & (abs(ratios - scale) < scale / 2)
-    if agree.sum() < max(_ENOUGH, shown.sum() / 2):
+    if agree.sum() < max(_MIN_SOURCES, shown.sum() / 2):
         return None
     weights = start = np.eye(len(parts))[0] * scale
-    errors = cautious = _CAUTIOUS * scale**2
+    errors = cautious = _DEFAULT_ERRORS * scale**2
     stiffness, square = np.eye(len(parts)) * (_STIFFNESS / scale) ** 2, np.zeros(light.shape)
     base, least = variance + noise * scale**2, cautious / agree.sum() ** 2
-    for _ in range(_ROUNDS):
+    for _ in range(_ITERATIONS):
         # A source that has changed is an outlier as a whole, and a hit is one by the pixel.
         whole = np.nan_to_num((square * rough.sum(0)).sum(1) / rough.sum((0, 2)))
         weight = (agree / np.maximum(whole / 2, 1))[:, None] / (1 + square / 4)
@@ -262,7 +264,7 @@ def _fit(ours: Array, variance: Array, noise: Array, theirs: Array) -> tuple[Arr
         left = target - np.nan_to_num(factor)[:, None] * model
         # A square that fits far worse than most holds a hit that one exposure alone has missed.
         misfit = (left**2 / (base + np.tensordot(cautious, rough, 1))).mean(1)
-        sound = shown & (misfit < _ODD * np.median(misfit[shown]))
+        sound = shown & (misfit < _MAX_MISFIT_RATIO * np.median(misfit[shown]))
         errors = _fit_errors(left[sound], base[sound], rough[:, sound], errors, cautious)
         errors = np.minimum(errors + least, cautious)
     return weights, errors
@@ -274,5 +276,5 @@ def _fit_errors(left: Array, base: Array, rough: Array, errors: Array, cautious:
     telling = np.tensordot(cautious, rough, 1) > base
     if not telling.any():
         return errors
-    wanted = (np.minimum(left**2, _CLIP * spread) / _KEPT - base) / spread
+    wanted = (np.minimum(left**2, _CLIP_VARIANCES * spread) / _VARIANCE_KEPT - base) / spread
     return optimize.nnls((rough[:, telling] / spread[telling]).T, wanted[telling])[0]

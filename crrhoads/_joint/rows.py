@@ -14,11 +14,11 @@ from .._detect.results import HitPixels, PlaneResult
 _RATIO_WINDOW = 101
 # A peak recurs if the others have this share of its height on the same pixel.
 _RECURRING_SHARE = 0.6
-# Without transients, a pixel is hit if it is this share over the others there and beside it.
-_MISMATCH = 0.2
+# With transients=False, a pixel is hit if it is this share over the others, there and beside it.
+_MIN_EXCESS_SHARE = 0.2
 
-# A line shows how well the exposures match if it curves by this many sigma from pixel to pixel.
-_CURVED = 20
+# A line shows how well the exposures match if its second difference is over this. [sigma]
+_MIN_CURVATURE = 20
 # If none does, the mismatch is this share of the curvature, as from a change of 20% in width.
 _UNMEASURED_SHARE = 0.2
 # It is never taken to be under this share.
@@ -29,7 +29,7 @@ def _mismatch(difference: Array, predicted: Array, variance: Array) -> Array:
     """Return the error of a prediction whose lines have another width or place than ours."""
     curvature = abs(ndimage.convolve1d(np.nan_to_num(predicted), [1, -2, 1]))
     curvature = ndimage.maximum_filter1d(curvature, 5)
-    shares = abs(difference / curvature)[curvature**2 > _CURVED**2 * variance]
+    shares = abs(difference / curvature)[curvature**2 > _MIN_CURVATURE**2 * variance]
     share = quantile(shares, 0.9) if np.isfinite(shares).any() else _UNMEASURED_SHARE
     return np.maximum(share, _LEAST_SHARE) * curvature
 
@@ -66,7 +66,7 @@ def search_rows(single: PlaneResult, k: float, others: Sequence[PlaneResult]) ->
     highest = ndimage.maximum_filter1d(np.nan_to_num(as_read, nan=-np.inf), 3)
     if not model.options.transients:
         most = np.fmax(highest, predicted)
-        sigma = np.fmax(sigma, (raw - most - _MISMATCH * abs(most)) / np.sqrt(unsure))
+        sigma = np.fmax(sigma, (raw - most - _MIN_EXCESS_SHARE * abs(most)) / np.sqrt(unsure))
     base = np.fmin(light, predicted)
     recurs = abs(as_read - raw) < (1 - _RECURRING_SHARE) * (raw - base)
     y, x = np.nonzero((hit | extracted.flagged(model, raw - predicted, sigma, k)) & ~recurs)

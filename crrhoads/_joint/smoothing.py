@@ -23,7 +23,7 @@ def blur_along(image: Array, axis: int, step: int = 1) -> Array:
 
 
 def blur(image: Array, step: int = 1) -> Array:
-    """Blur along both axes."""
+    """Apply `blur_along` to both axes."""
     return blur_along(blur_along(image, 0, step), 1, step)
 
 
@@ -33,13 +33,13 @@ def difference(image: Array, axis: int) -> Array:
 
 
 def grain(image: Array) -> Array:
-    """Return what varies from pixel to pixel along both axes, scaled to keep white noise."""
+    """Return the pixel-to-pixel structure along both axes; white noise keeps its sigma."""
     image = image - blur_along(image, 0)
     return (image - blur_along(image, 1)) * np.float32(8 / 3)
 
 
 def widen(image: Array, radius: int) -> Array:
-    """Return the greatest value within a square."""
+    """Apply a maximum filter over a square of side ``2 * radius + 1``."""
     flat, done = image.ravel().copy(), 0
     while done < radius:
         step = min(2 * done + 1, radius - done)

@@ -14,9 +14,9 @@ from . import noise as noises
 from .frame import Frame
 from .mesh import Boxes, Mesh
 
-# The usual clipping of photutils, in sigma about the median.
-_CLIP = 3.0
-# Its usual number of iterations.
+# Sky samples are clipped this far from their median, as is usual in photutils. [sigma]
+_CLIP_SIGMA = 3.0
+# The number of iterations of that clipping, also as in photutils.
 _ITERATIONS = 5
 # photutils 3 renamed this argument.
 _RMS_ESTIMATOR = "bkg_rms_estimator" if minversion("photutils", "3") else "bkgrms_estimator"
@@ -44,7 +44,7 @@ def _clipped_mean(data: Array, axis: int) -> Array:
                 sigma = np.sqrt(squares.sum(axis, keepdims=True) / count)
                 middle = kept.argmax(axis, keepdims=True) + np.maximum(count - (1, 0), 0) // 2
                 median = np.take_along_axis(ordered, middle, axis).mean(axis, keepdims=True)
-                kept &= abs(ordered - median) <= _CLIP * sigma
+                kept &= abs(ordered - median) <= _CLIP_SIGMA * sigma
     return mean[..., 0]
 
 
@@ -75,6 +75,7 @@ def _measure_level(samples: Array, boxes: Boxes) -> Mesh:
 
 def _without_stars(mesh: Array) -> Array:
     # Background2D's own median filter would flatten a gradient in the outermost boxes.
+    """Median-filter a mesh over 3x3 boxes, which removes the boxes that a star has raised."""
     padded = np.pad(mesh, 1, mode="reflect", reflect_type="odd")
     return ndimage.median_filter(padded, 3)[1:-1, 1:-1]
 
@@ -102,10 +103,10 @@ class Sky:
 
 def measure_sky(frame: Frame, box_size: tuple[int, int] | None, *, as_published: bool) -> Sky:
     """
-    Measure the sky and its noise.
+    Measure the sky and its noise, in boxes of about ``box_size`` pixels.
 
-    The paper takes the noise from the scatter about the sky. Otherwise it comes from differences
-    within 2x2 blocks, which are blind to slopes and to lines along either axis.
+    With ``as_published``, the noise is the scatter about the sky, as in the paper. Otherwise it
+    comes from differences within 2x2 blocks, which are blind to slopes and to lines along an axis.
     """
     shape = frame.data.shape
     # Larger boxes on large frames keep the mesh small.
@@ -123,7 +124,7 @@ def measure_sky(frame: Frame, box_size: tuple[int, int] | None, *, as_published:
         difference = blocks[0] - sky.grid(y, x)
         quiet = np.isfinite(difference)
     else:
-        quiet = _unlit(level, difference, boxes, y, x)
+        quiet = _source_free(level, difference, boxes, y, x)
         sky = _measure_level(np.where(quiet, level, np.nan), boxes)
     if as_published and frame.background is not None:
         sky = Mesh(0 * sky.values, shape)
@@ -142,7 +143,7 @@ def measure_sky(frame: Frame, box_size: tuple[int, int] | None, *, as_published:
     return Sky(sky, noise, *noises.measure_skew(blocks, scale), padding, excess > 1)
 
 
-def _unlit(level: Array, difference: Array, boxes: Boxes, y: Array, x: Array) -> Array:
+def _source_free(level: Array, difference: Array, boxes: Boxes, y: Array, x: Array) -> Array:
     """Tell which samples hold no star, line or hit."""
     darker = quantile(boxes.split(level), 0.25)
     floor = Mesh(np.nan_to_num(darker, nan=np.nanmedian(darker)), boxes.shape, extrapolate=True)

@@ -43,7 +43,7 @@ class Exposure:
         return sum(in_strips(count, data.shape, self.workers))
 
     def with_frame(self, frame: Frame) -> "Exposure":
-        """Return the same measurements for other pixels."""
+        """Return the same sky, noise and gain with another frame's pixels, of the same shape."""
         return replace(self, residual=replace(self.residual, frame=frame))
 
     @property
@@ -72,7 +72,7 @@ def measure(
     *,
     as_published: bool,
 ) -> Exposure:
-    """Measure a frame."""
+    """Measure a frame's sky, noise, gain, skewness and saturated stars."""
     residual, gain, known = measure_residual(frame, camera, box_size, as_published=as_published)
     sky, noise = residual.sky, gain * residual.scale
     level = camera.saturation_in_data

@@ -1,4 +1,4 @@
-"""What comes with a frame, already checked and free of units."""
+"""A frame's pixels, maps and camera, already checked and stripped of astropy units."""
 
 from dataclasses import dataclass, replace
 
@@ -58,7 +58,7 @@ class Frame:
         return replace(self, **{name: image.copy() for name, image in self._maps().items()})
 
     def grid(self, y: Array, x: Array) -> Array:
-        """Return `sample` where some rows cross some columns."""
+        """Return `sample` on the grid of rows ``y`` and columns ``x``."""
         return self.sample(y[:, None], x)
 
     def sample(self, y: Array, x: Array, image: Array | None = None) -> Array:

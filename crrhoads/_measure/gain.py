@@ -12,31 +12,32 @@ _SECOND = np.array([2, -1, -2, -1, 2]) / np.sqrt(14)
 _THIRD = np.array([-1, 2, 0, -2, 1]) / np.sqrt(10)
 _FOURTH = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
 # A fourth difference along both axes passes noise, and almost nothing of a sampled star.
-_DIFFERENCE = np.outer(_FOURTH, _FOURTH).ravel()
-# These pass hits and sharp structure too, but noise that is independent of that difference's. So
-# they can pick out the smooth patches without biasing it.
-_WITNESSES = np.array(
+_FOURTH_DIFFERENCE = np.outer(_FOURTH, _FOURTH).ravel()
+# These filters respond to hits and sharp structure. Their noise is independent of the fourth
+# difference's, so they can select the smooth patches without biasing it.
+_ROUGHNESS_FILTERS = np.array(
     [
         np.outer(down, across).ravel()
         for one, other in ((_FOURTH, _THIRD), (_FOURTH, _SECOND))
         for down, across in ((one, other), (other, one))
     ]
 )
-# With no gain and no sources to measure one on, assume a sky this quiet, in electrons.
+# The sky noise that is assumed with no gain and no sources to measure one on. [electrons]
 # Stars are then taken to be noisier than they are on any brighter sky.
 _CAUTIOUS_NOISE = 10.0
 # Least light whose photon noise can be measured, in sky sigmas.
-_FAINTEST = 8
+_MIN_LIGHT = 8
 # Most light at which flat-field errors add nothing to speak of, in sky sigmas.
-_BRIGHTEST = 100
-# This many patches of a tile measure the gain to 5%.
+_MAX_LIGHT = 100
+# Most patches that are taken from a tile. This many measure the gain to 5%.
 _MOST_PATCHES = 4000
 # Fewer smooth patches than this give no measurement.
 _FEWEST_PATCHES = 200
-# A patch is smooth if its witnesses' mean square is under this many variances: 94% are, of noise.
-_SMOOTH = 2.25
-# A squared difference of over this many variances, or 3.5 sigma, is a hit that they have missed.
-_CLIP = 12
+# A patch is smooth if the mean square of those filters is under this many variances. With noise
+# alone, 94% of patches are.
+_MAX_ROUGHNESS = 2.25
+# A squared fourth difference over this many variances (3.5 sigma) is a hit that the filters missed.
+_CLIP_VARIANCES = 12
 
 
 def find_gain(residual: Residual, camera: Camera) -> tuple[float, bool]:
@@ -62,7 +63,7 @@ def find_gain(residual: Residual, camera: Camera) -> tuple[float, bool]:
 def _lit_patches(pixels: Pixels) -> Array:
     """Return a row for each 5x5 patch of extended light: its values, then the sky's variance."""
     value = pixels.value
-    y, x = np.nonzero((value[2:-2, 2:-2] > _FAINTEST) & (value[2:-2, 2:-2] < _BRIGHTEST))
+    y, x = np.nonzero((value[2:-2, 2:-2] > _MIN_LIGHT) & (value[2:-2, 2:-2] < _MAX_LIGHT))
     y, x = (at[:: len(at) // _MOST_PATCHES + 1] for at in (y, x))
     patches = np.lib.stride_tricks.sliding_window_view(value, (5, 5))[y, x]
     # Most hits are narrower than three pixels.
@@ -83,15 +84,15 @@ def _measure_poisson(residual: Residual) -> float | None:
     patches, sky = patches[:, :-1], patches[:, -1]
     if len(patches) < _FEWEST_PATCHES:
         return None
-    light = np.einsum("np,p->n", patches, _DIFFERENCE**2)
-    squares = np.square(np.einsum("np,p->n", patches, _DIFFERENCE))
-    roughness = np.square(np.einsum("np,wp->nw", patches, _WITNESSES)).mean(1)
+    light = np.einsum("np,p->n", patches, _FOURTH_DIFFERENCE**2)
+    squares = np.square(np.einsum("np,p->n", patches, _FOURTH_DIFFERENCE))
+    roughness = np.square(np.einsum("np,wp->nw", patches, _ROUGHNESS_FILTERS)).mean(1)
     # The first guess comes from the smoothest quarter, since most patches may hold a hit.
     calm = np.argsort(roughness / (sky + light / _CAUTIOUS_NOISE))[: len(light) // 4]
     poisson = np.median(squares[calm]) / MEDIAN_DEVIATION**2 / np.median(light[calm])
     for _ in range(4):
         variance = sky + poisson * light
-        smooth = (roughness < _SMOOTH * variance) & (squares < _CLIP * variance)
+        smooth = (roughness < _MAX_ROUGHNESS * variance) & (squares < _CLIP_VARIANCES * variance)
         if smooth.sum() < _FEWEST_PATCHES:
             return None
         weight = smooth * light / variance**2

@@ -8,10 +8,11 @@ from .._arrays import Array
 
 Window = tuple[slice, slice]
 
-# Samples along each side of a box. Their 576 give its noise to 3%.
+# Samples along each side of a box. The 576 in a box give its noise to 3%.
 SAMPLES_PER_SIDE = 24
-# Among many boxes each needs fewer, down to half that, since the noise is fitted across them all.
-_SAMPLES = 100_000
+# The number of samples that is aimed at in a whole frame. With many boxes, each gets as few as
+# half of SAMPLES_PER_SIDE along a side, since the noise is fitted across them all.
+_SAMPLES_PER_FRAME = 100_000
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Boxes:
     def samples(self, axis: int, per_side: int | None = None) -> Array:
         """Return evenly spread positions along an axis, equally many in each box."""
         length, count = self.shape[axis], self.counts[axis]
-        share = np.sqrt(_SAMPLES / np.prod(self.counts))
+        share = np.sqrt(_SAMPLES_PER_FRAME / np.prod(self.counts))
         per_side = per_side or int(np.clip(share, SAMPLES_PER_SIDE // 2, SAMPLES_PER_SIDE))
         # Few boxes get more samples each, since there are no neighbours to average with.
         more = 8 * per_side // count if share > SAMPLES_PER_SIDE // 2 else 0
@@ -74,7 +75,7 @@ class Mesh:
         return self.values[:, low] + (self.values[:, high] - self.values[:, low]) * share
 
     def grid(self, y: Array, x: Array) -> Array:
-        """Return the map where some rows cross some columns."""
+        """Return the map on the grid of rows ``y`` and columns ``x``."""
         low, high, share = self.place(0, y)
         wide = self.across(x)
         result = wide[high] - wide[low]
@@ -83,7 +84,7 @@ class Mesh:
         return result
 
     def at(self, y: Array, x: Array) -> Array:
-        """Return the map at some pixels."""
+        """Return the map at the pixels (``y``, ``x``), which need not be whole numbers."""
         (below, above, up), (left, right, over) = self.place(0, y), self.place(1, x)
         width, values = self.values.shape[1], self.values.ravel()
 

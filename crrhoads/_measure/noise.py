@@ -10,27 +10,28 @@ from .mesh import Boxes, Mesh
 # The median of the absolute value of a unit Gaussian.
 MEDIAN_DEVIATION = 0.6745
 # Samples are clipped at this many sigma.
-_CLIP = 3.5
+_CLIP_SIGMA = 3.5
 # The share of a Gaussian's variance that this leaves.
-_KEPT = 0.99389
+_VARIANCE_KEPT = 0.99389
 # A departure from uniform or white noise counts if it is this many times its own error.
 SIGNIFICANT = 4.0
-# With a quarter of the pixels hit, 32% of 2x2 blocks are not. This share of them is taken as unhit.
+# The darkest 2x2 blocks, up to this share of all, are taken to be free of hits. Even with a
+# quarter of the pixels hit, 32% of the blocks hold none.
 _DARKEST = 0.2
-# They overrule the rest if those seem this many times as noisy. Below that, the excess is of warm
-# pixels that are too faint to be removed one by one, and so are a part of the noise.
+# Their noise is used if that of all the blocks is over this many times as high. A smaller excess
+# comes from warm pixels that are too faint to be removed one by one, and so are part of the noise.
 _SPOILT = 3.0
-# On blank sky their levels span about one median difference. Up to this many are allowed.
+# The darkest blocks' levels must also span under this many median differences. Blank sky spans 1.
 _ONE_LEVEL = 2.0
 
 
 def blocks(frame: Frame, y: Array, x: Array, lag: int) -> Array:
-    """Return the corners of a square of side ``lag`` wherever the rows cross the columns."""
+    """Return the four corners of squares of side ``lag``, with the axes (corner, ``y``, ``x``)."""
     return np.array([frame.sample(y[:, None] + i, x + j) for i in (0, lag) for j in (0, lag)])
 
 
 def mixed_difference(corners: Array) -> Array:
-    """Return what keeps the pixels' noise, and nothing that is constant along an axis."""
+    """Return (a - b - c + d) / 2, which keeps a pixel's noise and cancels lines along an axis."""
     return ((corners[0] - corners[1]) - (corners[2] - corners[3])) / 2
 
 
@@ -99,9 +100,9 @@ def clipped_variance(samples: Array) -> tuple[Array, Array]:
     # Starting from one sigma's percentile survives both many hits and coarse rounding.
     variance = quantile(squares, 0.68)
     for _ in range(4):
-        kept = squares <= _CLIP**2 * variance[..., None]
+        kept = squares <= _CLIP_SIGMA**2 * variance[..., None]
         count = kept.sum(-1)
-        variance = np.where(kept, squares, 0).sum(-1) / np.maximum(count, 1) / _KEPT
+        variance = np.where(kept, squares, 0).sum(-1) / np.maximum(count, 1) / _VARIANCE_KEPT
     return variance, count
 
 
@@ -118,7 +119,7 @@ def measure_noise(samples: Array, boxes: Boxes, sky: Array, least: float) -> Mes
     if not usable.any():
         return None
     error = np.sqrt(3 / np.median(count[usable]))
-    fitted = _line(sky, variance, usable, error)
+    fitted = _fit_variance_to_sky(sky, variance, usable, error)
     ratio = np.log(np.where(usable, variance, fitted) / fitted)
     local = ndimage.median_filter(ratio, 3, mode="nearest")
     # At the border the median has fewer boxes of its own, and scatters more.
@@ -127,7 +128,8 @@ def measure_noise(samples: Array, boxes: Boxes, sky: Array, least: float) -> Mes
     return Mesh(np.maximum(np.sqrt(fitted * np.exp(local)), least), boxes.shape)
 
 
-def _line(sky: Array, variance: Array, usable: Array, error: float) -> Array:
+def _fit_variance_to_sky(sky: Array, variance: Array, usable: Array, error: float) -> Array:
+    """Return each box's variance from a robust linear fit on its sky; ``error`` is fractional."""
     typical = np.median(variance[usable])
     level = sky - np.median(sky[usable])
     level = level / (abs(level).max() or 1)
@@ -158,7 +160,7 @@ def given_noise(frame: Frame, boxes: Boxes, y: Array, x: Array) -> Mesh | None:
 
 
 def token_noise(frame: Frame, least: float) -> Mesh | None:
-    """Return a noise for a frame whose samples show none, unless it is constant."""
+    """Return a small nominal noise for a frame whose samples show none, or None if constant."""
     good = np.isfinite(frame.data)
     values = frame.data[good if frame.mask is None else good & ~frame.mask]
     if not values.size or (span := float(values.max()) - float(values.min())) == 0:
@@ -174,19 +176,19 @@ def token_noise(frame: Frame, least: float) -> Mesh | None:
 
 # The distances over which noise is compared. [pixels]
 _LAGS = (1, 2, 4, 7)
-# Most rows and columns that are sampled for that.
+# Most rows, and most columns, that are sampled for that comparison.
 _LAG_SAMPLES = 140
-# Resampled noise grows by at least this much, in its logarithm, from the first lag to the second.
+# In a resampled frame, the log of the noise grows by at least this from a lag of 1 to 2.
 _LEAST_RISE = 0.1
-# From the second to the third it grows by under this share of that. A Gaussian blur of one
-# pixel gives 0.42, and confusion mostly gives more.
+# From 2 to 4 it grows by under this share of the first rise. A Gaussian blur of one pixel gives
+# 0.42, and crowded stars mostly give more.
 _SECOND_RISE = 0.5
-# Beyond that it is level to this much, in its logarithm. Patterns and real light are not.
-_LEVEL = 0.2
+# From 4 to 7 it changes by under this much. With patterns and real light it changes by more.
+_PLATEAU = 0.2
 # The largest differences are cut to this quantile, since the edge of a star may be among them.
-_WINSORISED = 0.85
+_WINSOR_QUANTILE = 0.85
 # A difference of under this many sigma is a rounding error, between pixels of one value.
-_ROUNDING = 1e-3
+_ROUNDING_SIGMA = 1e-3
 
 
 def correlation(frame: Frame, y: Array, x: Array, sky: Array, noise: Array) -> float:
@@ -203,13 +205,13 @@ def correlation(frame: Frame, y: Array, x: Array, sky: Array, noise: Array) -> f
         # At every lag the darker blocks are taken, for the reason that `rough_noise` gives.
         sizes = abs(mixed_difference(corners) / noise).ravel()[level <= quantile(level, 1 / 3)]
         # With coarse counts, many differences are zero.
-        if not len(differing := sizes[sizes > _ROUNDING]):
+        if not len(differing := sizes[sizes > _ROUNDING_SIGMA]):
             return 1.0
-        spreads.append(np.minimum(sizes, quantile(differing, _WINSORISED)).mean())
+        spreads.append(np.minimum(sizes, quantile(differing, _WINSOR_QUANTILE)).mean())
     first, second, third = np.diff(np.log(spreads))
     error = 1.1 / np.sqrt(len(sizes))
     rises = first > _LEAST_RISE + SIGNIFICANT * error
-    levels_off = -_LEVEL < second < _SECOND_RISE * first + error and abs(third) < _LEVEL + error
+    levels_off = -_PLATEAU < second < _SECOND_RISE * first + error and abs(third) < _PLATEAU + error
     return float(spreads[2] / spreads[0]) if rises and levels_off else 1.0
 
 

@@ -15,17 +15,17 @@ _LONGEST = 8
 _SIDE = 36
 # Most squares along each axis.
 _MOST_SQUARES = 6
-# A pattern counts if this share more of the 2x2 blocks have its sign than the opposite one.
-# That is a median of 0.4 sigma, under which the pattern is lost in the noise.
-_MAJORITY = 0.3
-# Two periods are equally good if one scores this share of the other.
-_AS_GOOD = 0.8
+# A pattern counts if the share of 2x2 blocks with its sign exceeds the share with the opposite
+# sign by this much. That is a median of 0.4 sigma, under which the pattern is lost in the noise.
+_MIN_SIGN_MAJORITY = 0.3
+# A period ties with the best one if it has this share of the best score.
+_TIE_SHARE = 0.8
 # Each pixel of a pattern is measured over this many repeats along each axis, so to 0.12 sigma.
 _REPEATS = 10
 # A pattern is removed only if that leaves under this share of the apparent noise.
-_QUIETER = 0.9
+_MAX_NOISE_LEFT = 0.9
 # About this many 2x2 blocks are sampled, in whole rows, so that some fall on stars.
-_BLOCKS = 1 << 16
+_SAMPLED_BLOCKS = 1 << 16
 
 
 def is_mosaic(frame: Frame) -> bool:
@@ -45,7 +45,7 @@ def without_pattern(frame: Frame) -> Frame:
     flattened = replace(frame, background=pattern)
     # A lattice of spots repeats too, but not so exactly that subtracting it lowers the noise.
     old, new = (quantile(abs(rough).ravel(), 0.25) for rough in (before, _roughness(flattened)))
-    return flattened if new < _QUIETER * old else frame
+    return flattened if new < _MAX_NOISE_LEFT * old else frame
 
 
 def _roughness(frame: Frame) -> Array:
@@ -79,10 +79,10 @@ def _period(roughness: Array) -> int | None:
     # A coloured subject may show the pattern in only a part of the frame.
     clearest = np.sort(np.min(scores, 0))[:, -(len(signs) // 2 + 1) :]
     score, error = clearest.mean(1), 1 / np.sqrt(clearest.shape[1] * signs[0].size)
-    if score.max() < _MAJORITY**2 + SIGNIFICANT * error:
+    if score.max() < _MIN_SIGN_MAJORITY**2 + SIGNIFICANT * error:
         return None
     # A multiple of the true period is as good, and a divisor may only seem to be.
-    good = periods[score >= _AS_GOOD * score.max()]
+    good = periods[score >= _TIE_SHARE * score.max()]
     return 2 if good[0] == 2 else int(good[-1])
 
 
@@ -106,7 +106,7 @@ def _sources_have_a_mosaic(frame: Frame) -> bool:
     height, width = (length // 2 * 2 for length in frame.data.shape)
     if min(height, width) < 16:
         return False
-    step = 2 * (height * width // (4 * _BLOCKS) + 1)
+    step = 2 * (height * width // (4 * _SAMPLED_BLOCKS) + 1)
     # The rows of each block are (a, b) and (c, d), and (e, f) lies below them.
     a, b, c, d, e, f = (
         frame.data[j : height - 2 + j : step, i:width:2].astype(float).ravel()
@@ -119,5 +119,5 @@ def _sources_have_a_mosaic(frame: Frame) -> bool:
     # A mosaic's pattern changes sign one column on, and one row on. A line's keeps it along one.
     across = np.sign(np.nan_to_num((b[lit] - a[lit + 1]) - (d[lit] - c[lit + 1])))
     down = np.sign(np.nan_to_num((c[lit] - d[lit]) - (e[lit] - f[lit])))
-    least = _MAJORITY + SIGNIFICANT / np.sqrt(len(lit))
+    least = _MIN_SIGN_MAJORITY + SIGNIFICANT / np.sqrt(len(lit))
     return all(abs(np.mean(pattern - shifted)) / 2 > least for shifted in (across, down))

@@ -1,4 +1,4 @@
-"""Windows of a frame in the units that the methods work in: less the sky, over the noise."""
+"""Read windows of a frame in the methods' units: sky-subtracted, and divided by the sky noise."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,9 +11,9 @@ from .background import Sky
 from .frame import Frame
 from .mesh import Boxes, Mesh, Window
 
-# No measurement is this many sigma, and its fourth power must not overflow float32.
+# Values are clipped here: no measurement is so large, and its fourth power fits float32. [sigma]
 _ABSURD = 1e8
-# A tile and its working arrays fit in a core's own cache.
+# The rows and columns of a tile, which with its working arrays fits in a core's own cache.
 TILE = (256, 512)
 
 
@@ -63,7 +63,11 @@ def tiles(shape: tuple[int, ...], size: tuple[int, int] = TILE) -> list[Window]:
 
 
 def within(y: Array, x: Array, window: Window, halo: int) -> tuple[Array, tuple[Array, Array]]:
-    """Return which of some pixels, sorted by ``y``, lie in a window and its halo, and where."""
+    """
+    Find which of the pixels (``y``, ``x``), sorted by ``y``, lie in a window or its halo.
+
+    Return their indices, and their (y, x) counted from the corner of the halo.
+    """
     top, left = (part.start - halo for part in window)
     rows = np.arange(*np.searchsorted(y, [top, window[0].stop + halo]))
     rows = rows[(x[rows] >= left) & (x[rows] < window[1].stop + halo)]
@@ -125,7 +129,7 @@ class Residual:
             out[np.isinf(data)] = np.nan
 
     def read(self, window: Window, halo: int = 0) -> Pixels:
-        """Return a window with a margin, which may reach outside the frame."""
+        """Return a window with a margin of ``halo`` pixels. Values outside the frame are NaN."""
         frame = self.frame
         starts = [part.start - halo for part in window]
         size = [part.stop - part.start + 2 * halo for part in window]

@@ -13,21 +13,21 @@ from .._arrays import Array, Batch, quantile
 if TYPE_CHECKING:
     from astropy.modeling import Model
 
-# What averaging over a pixel adds to the square of a FWHM.
+# What averaging over a pixel adds to the square of a FWHM. [pixels²]
 PIXEL = gaussian_sigma_to_fwhm**2 / 12
-# No PSF is narrower than this, in pixels.
+# Least FWHM of any PSF. [pixels]
 NARROWEST = 0.5
 # Stars under this FWHM change their shape with their place in a pixel, and the paper's filter
 # cannot keep its guarantee.
 UNDERSAMPLED = 2.0
 # The radius out to which a profile is read. [pixels]
 _RADIUS = 22
-# The points to a pixel at which it is read.
+# The number of samples per pixel along a profile.
 _FINE = 8
-# Its width is taken along this many lines through its peak.
+# A profile's width is measured along this many lines through its peak.
 _CHORDS = 12
 # A gridded model is read at this many places along each axis.
-_PLACES = 3
+_GRID_POSITIONS = 3
 
 # A function of the offsets (y, x) from a star, which returns the values of pixels there.
 Profile = Callable[[Array, Array], Array]
@@ -46,7 +46,7 @@ class Psf:
 
     @classmethod
     def from_recorded(cls, recorded: float, source: str, area: float | None = None) -> "Psf":
-        """Take the pixels' blur out of a FWHM."""
+        """Return the PSF whose FWHM, once the pixels have blurred it, is ``recorded``."""
         return cls(float(np.sqrt(max(recorded**2 - PIXEL, NARROWEST**2))), source, area)
 
     @property
@@ -71,7 +71,7 @@ class GivenPsf:
         """Return its size where it is narrowest in a frame of some shape."""
         if isinstance(self.star, np.ndarray):
             return _size_of(_image_profile(self.star))
-        count = _PLACES if hasattr(self.star, "grid_xypos") else 1
+        count = _GRID_POSITIONS if hasattr(self.star, "grid_xypos") else 1
         ys, xs = (np.linspace(0, length - 1, count) for length in shape)
         sizes = (_size_of(_model_profile(self.star, y, x)) for y in ys for x in xs)
         return min(sizes, key=lambda psf: psf.fwhm)
@@ -121,16 +121,17 @@ def _size_of(profile: Profile) -> Psf:
 
 
 # Real stars follow the profile to about this share of their peak.
-_TOLERANCE = 0.02
+_PROFILE_TOLERANCE = 0.02
 # A pixel has half its weight at this many sigma from the fit, which discounts hits and neighbours.
 _HALF_WEIGHT = 3
-_STEPS = 12
+# The number of Gauss-Newton steps in a fit.
+_FIT_ITERATIONS = 12
 # One over Moffat's beta at the start of a fit.
-_WINGS = 0.25
+_INVERSE_BETA = 0.25
 # Its least value, which is nearly a Gaussian.
-_LEAST_WINGS = 0.01
+_MIN_INVERSE_BETA = 0.01
 # Its greatest value, which is a Lorentzian.
-_MOST_WINGS = 1.0
+_MAX_INVERSE_BETA = 1.0
 # Each step is damped by this share, which keeps the equations from being singular.
 _DAMPING = 1e-3
 
@@ -179,23 +180,23 @@ def fit_stars(values: Array, variance: Array, fwhm: float) -> StarFits:
     variance = np.broadcast_to(variance, values.shape).reshape(count, side**2)
     values = values.reshape(count, side**2).astype(float)
     level, known = quantile(values, 0.25), np.isfinite(values)
-    fit = np.tile([0, 0, 0, 0, 2 / fwhm, 0, 2 / fwhm, _WINGS], (count, 1))
+    fit = np.tile([0, 0, 0, 0, 2 / fwhm, 0, 2 / fwhm, _INVERSE_BETA], (count, 1))
     fit[:, 0], fit[:, 1] = level, np.fmax(values[:, side**2 // 2] - level, 1)
     values, identity = np.nan_to_num(values), np.eye(fit.shape[1])
-    for number in range(_STEPS):
+    for number in range(_FIT_ITERATIONS):
         model, slopes = _moffat(fit, y, x)
         # The tolerance starts wide, so that a poor guess does not make outliers of the star.
-        spread = variance + (max(_TOLERANCE, 2.0 ** -(number + 2)) * fit[:, [1]]) ** 2
+        spread = variance + (max(_PROFILE_TOLERANCE, 2.0 ** -(number + 2)) * fit[:, [1]]) ** 2
         weighted = slopes * (known / (spread + ((values - model) / _HALF_WEIGHT) ** 2))[:, None]
         normal = weighted @ slopes.swapaxes(1, 2)
         normal += identity * (_DAMPING * normal + np.finfo("f4").tiny)
         # The wings of a faint star are not measured, and stay near where they started.
-        normal[:, -1, -1] += _WINGS**-2
+        normal[:, -1, -1] += _INVERSE_BETA**-2
         step = np.linalg.solve(normal, weighted @ (values - model)[..., None])[..., 0]
         # No step changes the peak or a width by over a third, or moves the star by over a pixel.
         size = abs(np.column_stack([3 * step[:, [1, 4, 6]] / fit[:, [1, 4, 6]], step[:, 2:4]]))
         fit += step / np.maximum(size.max(1, keepdims=True), 1)
-        fit[:, -1] = fit[:, -1].clip(_LEAST_WINGS, _MOST_WINGS)
+        fit[:, -1] = fit[:, -1].clip(_MIN_INVERSE_BETA, _MAX_INVERSE_BETA)
     model, slopes = _moffat(fit, y, x)
     _, peak, dy, dx, yy, xy, xx, _ = fit.T
     on_source = known * np.sqrt(slopes[:, 1])
