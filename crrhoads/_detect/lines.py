@@ -16,6 +16,9 @@ from .results import HitPixels
 
 # A hit of fewer pixels than this leaves no gap that would show in a faint line.
 _MIN_HIT_PIXELS = 10
+# The network and the look-alike patches see a line of more sigma than this. Such light may be
+# curved, as an echelle's orders are, so neither a brighter fill nor a larger change is made here.
+_FAINT = 8
 # The other rows and columns are at these distances. Over them a usual tilt moves a line by under
 # half of its width, and to opposite sides.
 _DISTANCES = np.r_[-24:-1, 2:25]
@@ -33,7 +36,7 @@ def along_lines(residual: Residual, hits: HitPixels, workers: int) -> HitPixels:
     """Return hits that are sorted row by row, with fills that follow any lines through them."""
     frame, stride = residual.frame, residual.shape[1] + 2
     labels = connect(hits.y * stride + hits.x, stride)
-    large = np.flatnonzero(np.bincount(labels)[labels] >= _MIN_HIT_PIXELS)
+    large = np.flatnonzero((np.bincount(labels)[labels] >= _MIN_HIT_PIXELS) & (hits.fill < _FAINT))
     fill, error = hits.fill.copy(), hits.error.copy()
     hidden = np.zeros(residual.shape, bool) if frame.mask is None else frame.mask.copy()
     hidden[hits.y, hits.x] = True
@@ -60,12 +63,11 @@ def along_lines(residual: Residual, hits: HitPixels, workers: int) -> HitPixels:
         variance = noise / count + np.maximum(
             scatter - noise * (1 + _SIGNIFICANT * np.sqrt(2 / count)), 0
         )
-        share = np.nan_to_num(1 - _SIGNIFICANT**2 * variance / gap**2).clip(0) * (count >= _FEWEST)
+        sound = (count >= _FEWEST) & (abs(gap) < _FAINT)
+        share = np.nan_to_num(1 - _SIGNIFICANT**2 * variance / gap**2).clip(0) * sound
         fill[rows] += np.nan_to_num(share * gap)
-        doubt = np.nan_to_num(np.minimum(variance, gap**2))
-        error[rows] = np.sqrt(
-            (1 - share) * error[rows] ** 2 + doubt * (count >= _FEWEST) * (variance < noise / 3)
-        )
+        doubt = np.nan_to_num(np.minimum(variance, gap**2)) * (sound & (variance < noise / 3))
+        error[rows] = np.sqrt((1 - share) * error[rows] ** 2 + doubt)
 
     in_pieces(mend, len(large), _CHUNK, workers)
     return replace(hits, fill=fill, error=error)

@@ -121,9 +121,7 @@ def gather(frame: Frame, results: Sequence[PlaneResult], k: float) -> FrameResul
 def _as_doubts(frame: Frame, hits: HitPixels) -> DoubtfulEvents:
     """Return a row for each event among some hits that have to stay in the frame."""
     stride = frame.data.shape[1] + 2
-    labels, charge = (
-        connect(hits.y * stride + hits.x, stride),
-        frame.data[hits.y, hits.x] - hits.fill,
-    )
+    labels = connect(hits.y * stride + hits.x, stride)
+    charge = frame.data[hits.y, hits.x] - hits.fill
     peaks = hits[greatest_of_each(labels, charge)]
     return DoubtfulEvents(peaks.y, peaks.x, np.bincount(labels, charge), np.ones(len(peaks)))

@@ -29,15 +29,15 @@ from .model import FrameModel
 _PEAK_WIDTH = 96
 # The width of those that see an event in its company.
 _WIDTH = 128
-# The number of ways in which peaks are compared.
+# Peaks are compared in this many learned ways, which are the heads of an attention layer.
 _WAYS = 6
-# For each, a peak has a place in a space of this many dimensions.
+# For each way, a peak is a point with this many coordinates. Similar peaks lie close together.
 _PLACE = 8
-# An event takes this many numbers from the peaks that lie near it there.
+# For each way, an event is told the weighted mean of this many numbers from the similar peaks.
 _REPORT = 11
-# The weight of a look-alike that is always present, and that says nothing.
+# This is added to the total weight, so that an event with no similar peaks is told about zero.
 _NOBODY = 0.02
-# The verdict is the mean of this many networks. Each has whims of its own, which partly cancel.
+# The verdict is the mean of this many networks, which reduces their independent errors.
 JUDGES = 2
 # Events are judged this many at a time, which keeps the work in the cache.
 _CHUNK = 512
@@ -124,18 +124,15 @@ def judge_events(model: FrameModel, events: Events) -> Verdicts:
     """Return the verdict on each of a frame's events. In a dark, all are hits."""
     if not len(events) or model.sources.kind == "dark":
         return Verdicts(*np.outer([np.inf, 1, 0], np.ones(len(events))))
-    residual, outlines, company = (
-        model.exposure.residual,
-        Outlines.of(events),
-        gather_company(model, events),
-    )
+    residual, networks = model.exposure.residual, judges()
+    outlines, company = Outlines.of(events), gather_company(model, events)
     numbers, labels = own_numbers(events, outlines, residual.shape), np.arange(len(events))
 
     def judge(some: slice) -> Array:
         others = (labels[some, None] != company.labels).astype(np.float32)
         seen = describe_events(residual, events, outlines, numbers, some)
         inputs = *seen, company.peaks, others, company.facts
-        odds = [weigh(one, *(part[None] for part in inputs))[0] for one in judges()]
+        odds = [weigh(one, *(part[None] for part in inputs))[0] for one in networks]
         return np.mean(odds, 0)
 
     worth, hit, harm = np.vstack(in_pieces(judge, len(events), _CHUNK, model.options.workers)).T

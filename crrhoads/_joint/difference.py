@@ -18,7 +18,8 @@ BLANK = 0.25
 _BLURRED = 3 / 8
 # An excess counts from this many sigma after that; a fainter one shows no shape.
 _CLEAR = 7
-# It must rise half as far over our own pixels at these offsets, or it is the prediction that dips.
+# A peak must exceed our own pixels at these offsets by half its excess. Otherwise the prediction is
+# merely too low there.
 _SURROUNDINGS = ring(10, 5)
 # In a spectrum, no hit has this many pixels. A sky line or a trace that the others lack does.
 _LARGEST = 450
@@ -43,7 +44,7 @@ def find_broad_hits(
     smooth = blur(np.nan_to_num(excess))
     sigma = smooth / (_BLURRED * widen(np.sqrt(own.variance + others.variance), 1))
     theirs = widen(np.fmax(others.as_read, abs(others.matched)), 2)
-    seeds = (sigma > _CLEAR) & (theirs < BLANK * smooth) & (light == own.raw)
+    seeds = (sigma > max(_CLEAR, k)) & (theirs < BLANK * smooth) & (light == own.raw)
     if not seeds.any():
         return HitPixels.none(), DoubtfulEvents.none()
     labels = ndimage.label(sigma > k, np.ones((3, 3)))[0]

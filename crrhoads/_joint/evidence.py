@@ -29,13 +29,13 @@ Placed = TypeVar("Placed", HitPixels, DoubtfulEvents)
 # The network is shown the single frame's log odds, but trusts them too little, so this share of
 # them is added.
 _OWN_SHARE = 0.4
-# They are first cut to these limits, which are tighter in favour since it may have erased a star.
+# They are first cut to these limits. The upper is the smaller, as it may take a star for a hit.
 _OWN_LIMITS = (-4, 3)
 # The sums of significances of an event that is barely over the threshold, and of a clear one.
 _EXCESSES = (5, 10)
-# The log odds that each needs to be removed. The first goes as noise on blank sky does.
+# The log odds that each needs to be removed. Marginal events go readily, as in a single frame.
 _ODDS_TO_REMOVE = (-2, 1.5)
-# On blank sky an event loses by as much as the single frame's verdict is under these log odds.
+# On blank sky, any shortfall of the single frame's log odds below these is subtracted.
 _SURE_ALONE = 2.2
 # An excess recurs if the raw fluxes of the exposures differ by under this share of it.
 _SAME_FLUX = 0.4
@@ -132,8 +132,8 @@ def _event_odds(events: Events, chance: Array, others: MeanPrediction, transient
     """
     Return the log odds that each event is a hit.
 
-    The others lack a transient too. So on blank sky the single frame's verdict counts as well,
-    which has set the event beside the frame's real sources. ``chance`` is an image of it.
+    A transient, like a hit, is absent from the others. So on blank sky the single frame's verdict
+    counts too, as it has compared the event with real sources. ``chance`` is an image of it.
     """
     odds, peaks = events.mean(events.pixels.odds), events.peaks
     own = events.greatest(chance[events.pixels.y, events.pixels.x]).clip(DOUBTFUL, 1)
@@ -179,10 +179,8 @@ def _recurs(judged: PixelOdds, index: Array, own: CleanedWindow, others: MeanPre
 
     ``index`` is where each judged pixel lies in the images.
     """
-    excess, removed = (
-        np.fmax(judged.value - judged.light, 0) * (judged.odds > 0),
-        np.zeros_like(own.raw),
-    )
+    excess = np.fmax(judged.value - judged.light, 0) * (judged.odds > 0)
+    removed = np.zeros_like(own.raw)
     removed.put(index, excess)
     images = removed, own.raw - others.as_read
     # The sign is dropped between the blurs, so that two hits side by side do not cancel.

@@ -68,5 +68,5 @@ def find_hidden_hits(
     sides = [np.roll(excess, 1, axis) + np.roll(excess, -1, axis) for axis in (0, 1)]
     sharp = (np.minimum(*sides) / 2 < _SHARP * excess) | (model.sources.kind == "dark")
     seeds = sharp & (sigma > k + 1)
-    y, x = np.nonzero(ndimage.binary_dilation(seeds, np.ones((3, 3)), mask=sigma > k) & (sigma > k))
+    y, x = np.nonzero(ndimage.binary_dilation(seeds, np.ones((3, 3))) & (sigma > k))
     return HitPixels(y, x, others.matched[y, x], noise[y, x], sigma[y, x])

@@ -63,6 +63,11 @@ class Registration:
         )
         return cls(Mesh(guess((x + 1j * y[:, None]).ravel()).reshape(counts), shape, True))
 
+    @classmethod
+    def shifted(cls, shape: tuple[int, int], shift: complex = 0) -> "Registration":
+        """Return the registration in which their places are ours plus a shift."""
+        return cls.of(lambda places: places + shift, shape)
+
     def __call__(self, places: Array) -> Array:
         """Return their places for some of ours."""
         return self.places.at(places.imag, places.real)
@@ -216,7 +221,7 @@ def register(
     ours: LightMaps, theirs: LightMaps, stated: Registration | None
 ) -> Registration | None:
     """Return the registration that the light shows, or None if the two have nothing in common."""
-    unmoved = Registration.of(lambda places: places, ours.shape)
+    unmoved = Registration.shifted(ours.shape)
     if ours.single.model.sources.kind == "dark":
         return unmoved if ours.shape == theirs.shape else None
     found = _by_stars(ours, theirs, stated) if not ours.is_spectrum else None
@@ -224,7 +229,7 @@ def register(
         return found
     shift = _by_correlation(ours, theirs)
     if shift is not None and (ours.is_spectrum or _peaks_agree(ours, theirs, shift)):
-        return Registration.of(lambda places: places + shift, ours.shape)
+        return Registration.shifted(ours.shape, shift)
     # Two fields of stars may have the same vignetting, and nothing else.
     starless = ours.is_spectrum or not (len(ours.stars) or len(theirs.stars))
     return unmoved if starless and _same_setup(ours, theirs) else None

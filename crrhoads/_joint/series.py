@@ -1,6 +1,7 @@
 """From several exposures of one field to the hits in each."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -90,7 +91,7 @@ def run_joint(
     if options.method == "paper":
         raise ValueError("method='paper' cleans one exposure at a time; omit it to clean jointly.")
     series, wanted = Series(exposures, options), range(len(exposures)) if wanted is None else wanted
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), closing(series):
         return [series.cleaned(n, followed) for n in wanted]
 
 
@@ -118,6 +119,11 @@ class Series:
         )
         self.neighbours = lru_cache(1)(self._neighbours)
         self.registered = lru_cache(2 * NEIGHBOURS + 1)(self._registered)
+
+    def close(self) -> None:
+        """Free the kept work at once. The caches refer back to the series, which would delay it."""
+        for cache in self.alone, self.light_maps, self.neighbours, self.registered:
+            cache.cache_clear()
 
     def _alone(self, number: int) -> _SingleResult:
         exposure = self.exposures[number]
@@ -166,9 +172,7 @@ class Series:
             found.planes.append([make_reference(*pair, pattern) for pair in pairs])
             if is_nodded(*pairs[0]):
                 # It predicts the sources where it is shifted, and the sky's lines where it is not.
-                pairs = [
-                    (a, b, Registration.of(lambda places: places, a.shape)) for a, b, _ in pairs
-                ]
+                pairs = [(a, b, Registration.shifted(a.shape)) for a, b, _ in pairs]
                 found.planes.append([make_reference(*pair, shared_noise(*pair)) for pair in pairs])
         return found
 

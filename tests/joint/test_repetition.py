@@ -1,5 +1,8 @@
 """What recurs is light, and what does not is judged by its shape."""
 
+import gc
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scenes
@@ -9,6 +12,9 @@ from scipy import ndimage
 
 import crrhoads
 from crrhoads._detect.options import Options
+from crrhoads._joint.cleaned import CleanedWindow, LightMaps
+from crrhoads._joint.difference import find_broad_hits
+from crrhoads._joint.predict import MeanPrediction
 from crrhoads._joint.series import JointInput, Series, run_joint
 from crrhoads._joint.smoothing import blur, grain, widen
 from crrhoads._measure.frame import Camera, Frame
@@ -197,3 +203,31 @@ def test_stars_that_are_drawn_out_along_a_diagonal_are_matched():
         predicted = reference.predict(reference.registration.grid(Y[:, 0], X[0])).light
     own, inside = series.light_maps(0)[0].light, np.s_[20:-20, 20:-20]
     assert np.std((own - predicted)[inside]) < 0.14 * np.std(own[inside])
+
+
+def test_an_excess_that_is_under_the_threshold_starts_no_broad_hit():
+    y, x = np.indices((120, 120))
+    # Once blurred, this is 9 sigma high: clear, but under the threshold. So are two lone pixels.
+    raw = (4.8 * np.exp(-((y - 60) ** 2 + (x - 60) ** 2) / 18)).astype("f4")
+    raw[20, 20] = raw[30, 90] = 9
+    zero, one = np.zeros_like(raw), np.ones_like(raw)
+    own, others = CleanedWindow(raw, raw, one, one), MeanPrediction(zero, one, *[zero] * 5, one)
+    model = SimpleNamespace(
+        sources=SimpleNamespace(kind="image"), options=Options(transients=False)
+    )
+    at_7, at_10 = (find_broad_hits(model, k, own, others, raw, None)[0] for k in (7, 10))
+    assert len(at_7) > 5
+    assert abs(at_7.y - 60).max() < 5
+    assert len(at_10) == 0
+
+
+def test_the_work_on_a_series_is_freed_when_the_call_returns():
+    field = crrhoads.simulate((100, 100), stars=3000, hits=0).truth
+    frames = list(np.random.default_rng(0).poisson([field, field]).astype(float))
+    gc.collect()
+    gc.disable()
+    try:
+        crrhoads.cosmicray_joint(frames)
+        assert not [one for one in gc.get_objects() if type(one) is LightMaps]
+    finally:
+        gc.enable()

@@ -19,3 +19,8 @@ def test_fills_follow_faint_and_bright_sky_lines_within_their_stated_error():
         # The network alone fills a line of 2 sigma 1.2 sigma too low, which is 3 times its error.
         assert abs(bias) < 0.4 + 0.012 * height
         assert (0.7 if height else 0.3) < ratio < 1.3
+
+
+def test_fills_on_curved_orders_keep_to_their_stated_error():
+    # About 1% are beyond 4 sigma. If the orders are taken for straight lines, 10% are.
+    assert float(spectra.fills("Echelle")["Beyond 4"][:-1]) < 1.5

@@ -23,7 +23,10 @@ typedef float Row[SITES];
 /* The fields of `SiteNumbers` in features.py, the last of which has several rows. */
 enum { FLOOR, UNIT, LIGHT, SCALED_LIGHT, NEAR_UNIT, HEIGHT, SCALED_NOISE, FIRST_SCALAR };
 
-/* compiled.py gives the fields of these two structures in the same order. */
+/* compiled.py gives the fields of these two structures in the same order. Raise this number in
+ * both files with any change, so that a build that is out of date is not used. */
+#define LAYOUT 1
+
 typedef struct {
     int64_t count, patch, inner, near, with_axes, taps, scalars, recalled;
     int64_t filters, message, carried, width, depth, heads;
@@ -65,7 +68,7 @@ typedef const float *Layer(const float *weights, const Row *in, int inputs, Row 
 
 /*
  * Define a `Layer` for a processor whose vectors hold `lanes` numbers, and whose registers hold two
- * vectors for each of `outs` sums. The order within each sum is the same for all processors.
+ * vectors for each of `outs` sums. Neither changes the order within a sum.
  */
 #define DEFINE_LAYER(name, lanes, outs)                                                          \
     const float *name(const float *weights, const Row *in, int inputs, Row *out, int outputs) {  \
@@ -265,7 +268,8 @@ static PyMethodDef methods[] = {{"run_round", run_round, METH_VARARGS, NULL}, {N
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, 0, methods};
 
 PyMODINIT_FUNC PyInit__kernel(void) {
-    if (HAS_NARROW) return PyModuleDef_Init(&definition);
-    PyErr_SetString(PyExc_ImportError, "this processor lacks AVX2, so numpy is the quicker");
-    return NULL;
+    if (!HAS_NARROW) return PyErr_Format(PyExc_ImportError, "with no AVX2, numpy is the quicker");
+    PyObject *module = PyModule_Create(&definition);
+    if (module && PyModule_AddIntMacro(module, LAYOUT)) Py_CLEAR(module);
+    return module;
 }

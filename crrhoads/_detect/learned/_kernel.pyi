@@ -1,3 +1,5 @@
 from ..._arrays import Array
 
+LAYOUT: int
+
 def run_round(arrays: tuple[Array, ...], wide: bool, /) -> None: ...

@@ -25,6 +25,9 @@ from .features import (
 from .network import FILTERS, HEADS, MESSAGE, ROUNDS, SIZES, Network, RoundOutput
 from .step import LastRound, Question
 
+if _kernel.LAYOUT != 1:
+    raise ImportError("The kernel was built from other source; install the package again.")
+
 # The kernel takes a layer's outputs in groups of this many.
 _GROUP = 8
 

@@ -20,7 +20,7 @@ from .step import LastRound, Question, run_round
 
 try:
     from .compiled import run_round as quickest_round
-except ImportError:  # The package was installed with no compiler.
+except ImportError:  # The kernel was not built, or does not suit this processor.
     from .step import run_round as quickest_round  # type: ignore[assignment]
 
 # Under these log odds (3%) a pixel is light: it is not replaced, and tells its neighbours nothing.
@@ -37,7 +37,7 @@ FAINT = 3.5
 _LARGEST = 20.0
 # Least log odds in the first round (18%) at which a pixel's neighbours are looked at.
 _LEAST_ODDS_TO_GROW = -1.5
-# Those that are within this many sigma of joining a hit are looked at, since the fill may be lower.
+# Neighbours this many sigma under the rim's threshold are looked at too, as their fill may be low.
 RIM_SLACK = 0.5
 
 # Pixels this far beyond a tile are judged with it, so that hits across its edge are seen whole.
@@ -200,7 +200,7 @@ class PixelOdds(Batch):
 
 
 def corrected_noise(noise: Array, log_factor: Array) -> Array:
-    """Return a noise times as much of a network's factor as is beyond that factor's own scatter."""
+    """Scale a noise by a network's factor, whose logarithm is first shrunk by its own scatter."""
     return noise * np.exp(log_factor - log_factor.clip(-_NOISE_SCATTER, _NOISE_SCATTER))
 
 
