@@ -7,8 +7,14 @@ import numpy as np
 from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.markers import MarkerStyle
+from scipy import special
 
+import crrhoads
 from crrhoads import theory
+from crrhoads._detect import extended
+from crrhoads._detect.options import Options
+from crrhoads._detect.pipeline import prepare_planes
+from crrhoads._measure.frame import Camera, Frame
 
 XI_LABEL = r"Seeing $\xi$ (Gaussian $\sigma$, pixels)"
 Y_LABEL = r"Threshold over noise, $y = k/(g\sigma)$"
@@ -114,3 +120,27 @@ def trade_off() -> None:
         axes.set(title=field, xlabel="Stars harmed (%)", xlim=(-0.02, 130))
     panels[0].set_ylabel("Hit pixels found (%)")
     panels[0].legend(loc="lower right")
+
+
+def stages() -> None:
+    """Draw what each step of the default method makes of a few stars and hits."""
+    made = crrhoads.simulate((300, 300), fwhm=2.2, stars=3000, hits=3000, on_stars=0.3, seed=3)
+    frame, shown = made.ccd.data, np.s_[100:150, 100:150]
+    (model,) = prepare_planes(Frame(frame), Camera(gain=1), Options())
+    judged = extended.judge_pixels(model, Options.sigclip)[0]
+    nominated, chance = np.full((2, *frame.shape), np.nan)
+    nominated[judged.y[judged.nominated], judged.x[judged.nominated]] = 1
+    chance[judged.y, judged.x] = special.expit(judged.odds)
+    panels = {
+        "The frame": (frame, None),
+        "Nominated by the filter": (frame, nominated / 2),
+        "Light (blue) or hit (red)": (frame, chance),
+        "Judged and filled": (crrhoads.cosmicray_rhoads(frame, gain=1)[0], None),
+    }
+    row = plt.subplots(1, 4, figsize=(10, 2.8))[1]
+    for axes, (title, (image, marks)) in zip(row, panels.items(), strict=True):
+        axes.imshow(image[shown], "gray", norm="log", vmin=250, vmax=2000)
+        if marks is not None:
+            colours = "coolwarm" if marks is chance else "Wistia"
+            axes.imshow(marks[shown], colours, vmin=0, vmax=1)
+        axes.set(title=title, xticks=[], yticks=[])

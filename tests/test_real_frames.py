@@ -123,3 +123,11 @@ def test_real_exposures_are_cleaned_better_together(name, most):
     (total,) = real.count(FRAMES / "repeats" / f"{name}.fits.gz", (real.jointly,))
     assert total["left"] <= most
     assert total["harmed"] == 0
+
+
+@allow_sharp
+def test_a_raw_frame_with_a_quarter_of_its_pixels_hit_is_not_called_resampled():
+    frame = fits.getdata(FRAMES / "repeats" / "stis_c.fits.gz")[1]
+    with pytest.warns(crrhoads.LightLossWarning, match="implausible") as said:
+        assert crrhoads.detect(frame).crmask.mean() > 0.25
+    assert not [one for one in said if "resampled" in str(one.message)]

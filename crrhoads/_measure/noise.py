@@ -178,6 +178,9 @@ def token_noise(frame: Frame, least: float) -> Mesh | None:
 _LAGS = (1, 2, 4, 7)
 # Most rows, and most columns, that are sampled for that comparison.
 _LAG_SAMPLES = 140
+# The noise is compared in these shares of the blocks, the darkest, as in `rough_noise`. Resampling
+# shows in both alike. Dense hits can mimic it in the first, but the second is nearly free of them.
+_DARKER_SHARES = (1 / 3, 1 / 20)
 # In a resampled frame, the log of the noise grows by at least this from a lag of 1 to 2.
 _LEAST_RISE = 0.1
 # From 2 to 4 it grows by under this share of the first rise. A Gaussian blur of one pixel gives
@@ -198,21 +201,23 @@ def correlation(frame: Frame, y: Array, x: Array, sky: Array, noise: Array) -> f
     ``sky`` and ``noise`` are given where the rows ``y`` cross the columns ``x``.
     """
     rows, columns = (np.s_[:: len(places) // _LAG_SAMPLES + 1] for places in (y, x))
-    sky, noise, spreads = sky[rows, columns], noise[rows, columns], []
-    for lag in _LAGS:
+    sky, noise = sky[rows, columns], noise[rows, columns]
+    spreads = np.empty((len(_DARKER_SHARES), len(_LAGS)))
+    for number, lag in enumerate(_LAGS):
         corners = blocks(frame, y[rows], x[columns], lag)
         level = ((corners.mean(0) - sky) / noise).ravel()
-        # At every lag the darker blocks are taken, for the reason that `rough_noise` gives.
-        sizes = abs(mixed_difference(corners) / noise).ravel()[level <= quantile(level, 1 / 3)]
-        # With coarse counts, many differences are zero.
-        if not len(differing := sizes[sizes > _ROUNDING_SIGMA]):
-            return 1.0
-        spreads.append(np.minimum(sizes, quantile(differing, _WINSOR_QUANTILE)).mean())
-    first, second, third = np.diff(np.log(spreads))
-    error = 1.1 / np.sqrt(len(sizes))
-    rises = first > _LEAST_RISE + SIGNIFICANT * error
+        sizes = abs(mixed_difference(corners) / noise).ravel()
+        for row, share in zip(spreads, _DARKER_SHARES, strict=True):
+            darker = sizes[level <= quantile(level, share)]
+            # With coarse counts, many differences are zero.
+            if not len(differing := darker[darker > _ROUNDING_SIGMA]):
+                return 1.0
+            row[number] = np.minimum(darker, quantile(differing, _WINSOR_QUANTILE)).mean()
+    (first, second, third), (darkest_first, *_) = np.diff(np.log(spreads))
+    error, darkest_error = 1.1 / np.sqrt(np.multiply(_DARKER_SHARES, np.isfinite(level).sum()))
+    rises = first > _LEAST_RISE + SIGNIFICANT * error and darkest_first > first / 2 - darkest_error
     levels_off = -_PLATEAU < second < _SECOND_RISE * first + error and abs(third) < _PLATEAU + error
-    return float(spreads[2] / spreads[0]) if rises and levels_off else 1.0
+    return float(spreads[0, 2] / spreads[0, 0]) if rises and levels_off else 1.0
 
 
 def measure_skew(corners: Array, noise: Array) -> tuple[float, float]:
