@@ -36,7 +36,7 @@ _EXCESSES = (5, 10)
 # The log odds that each needs to be removed. Marginal events go readily, as in a single frame.
 _ODDS_TO_REMOVE = (-2, 1.5)
 # On blank sky, any shortfall of the single frame's log odds below these is subtracted.
-_SURE_ALONE = 2.2
+_SURE_ALONE = 0.7
 # An excess recurs if the raw fluxes of the exposures differ by under this share of it.
 _SAME_FLUX = 0.4
 # Blurred twice, noise falls to 0.27 of a pixel's, so this is a flux of 4 sigma.

@@ -87,9 +87,11 @@ class SourceShape:
         fits = fit_stars(values, variance, self.narrowest)
         noise = np.sqrt(variance[:, self.radius, self.radius])
         width, slack = np.maximum(fits.minor, _UNRESOLVED), _WIDTH_SIGMA * noise / fits.peak
-        narrow = np.log(self.narrowest / width) > np.hypot(_NARROWER, slack)
+        # A long source has more pixels to show its width, and trailing never narrows a star.
+        elongation = fits.major / fits.minor
+        narrow = np.log(self.narrowest / width) > np.hypot(_NARROWER, slack) / np.sqrt(elongation)
         # An ellipse fits a trail or a blend only roughly, and makes it too wide.
-        rough = np.interp(fits.major / fits.minor, *_ELONGATION_ALLOWANCE)
+        rough = np.interp(elongation, *_ELONGATION_ALLOWANCE)
         wide = np.log(width / max(self.widest, _UNRESOLVED)) > np.hypot(rough * _WIDER, slack)
         allowed = (rough * _MISFIT + 2 * self.misfit) * np.minimum(excess, fits.peak) + noise / 2
         return ~(narrow | wide | (fits.misfit * fits.peak > allowed))

@@ -126,6 +126,7 @@ NEW = {
     "wider": (placed(scenes.turned(4.8, 4.8, 0)), 1),
     "narrower": (placed(scenes.turned(2, 2, 0)), 1),
     "oval": (placed(scenes.turned(2.2, 5.5, 40)), 1),
+    "oval that is nearly as wide as a star": (placed(scenes.turned(2.45, 6, 110)), 1),
 }
 
 

@@ -17,10 +17,11 @@ STACKS = {
         0.955,
         47,
     ),
+    # Most of these hits are on the cores of stars, where they are kept if they might be flares.
     "undersampled": (
         lambda: stack([Shot(ringed(1.3), shift) for shift in (0, 5.5 + 2.3j, -3.3 + 7.5j)]),
-        0.73,
-        365,
+        0.66,
+        460,
     ),
     "flipped and turned, no WCS": (
         lambda: stack(
@@ -69,7 +70,7 @@ def test_few_pixels_are_left_wrong(name):
 def test_few_pixels_are_left_wrong_in_nodded_spectra():
     # One pair leaves anything from 30 to 70, so several are added up.
     pairs = [long_slit((0, 14.4), seed) for seed in range(6)]
-    assert sum(total(Exposure.wrong, pair, together(pair)) for pair in pairs) <= 310
+    assert sum(total(Exposure.wrong, pair, together(pair)) for pair in pairs) <= 385
 
 
 def guests(kind, count):
@@ -160,9 +161,9 @@ def test_the_uncertainties_of_fills_on_stars_are_nearly_honest():
         on_stars = result.mask & (one.light > np.median(one.light) + 100)
         pulls += [*((result.data - one.light) / result.uncertainty.array)[on_stars]]
     assert len(pulls) > 500
-    # They are too small by this much, as the manual says.
-    assert 0.8 < 1.48 * np.median(np.abs(pulls)) < 1.5
-    assert np.mean(np.abs(pulls) > 4) < 0.07
+    # The spread is 1.10 here, and from 1.04 to 1.24 with other seeds. 4% lie beyond 4.
+    assert 0.9 < 1.48 * np.median(np.abs(pulls)) < 1.25
+    assert np.mean(np.abs(pulls) > 4) < 0.055
 
 
 def test_a_nod_leaves_the_ends_of_the_sky_lines_alone():
