@@ -25,6 +25,8 @@ _SURROUNDINGS = ring(10, 5)
 _LARGEST = 450
 # A second peak is another source if it has this share of the first one's height.
 _COMPANION = 0.15
+# With over this share of its surroundings missing, as at an edge, a peak's shape cannot be judged.
+_MOST_MISSING = 0.25
 
 
 def find_broad_hits(
@@ -77,11 +79,13 @@ def _are_sources(
     shape: SourceShape, images: tuple[Array, Array], variance: Array, y: Array, x: Array
 ) -> bool:
     """
-    Tell whether one peak is a source, or two are a pair of sources.
+    Tell whether one peak may be a source, or two may be a pair of sources.
 
     The ``images`` are the difference and our own light. A source that has moved looks like a star
     in the second, though not in the first.
     """
+    if np.isnan(cutouts(images[0], y, x, shape.radius)).mean() > _MOST_MISSING:
+        return True
     steps = np.arange(-shape.radius, shape.radius + 1)
     offsets, apart = steps + 1j * steps[:, None], (x + 1j * y)[::-1] - (x + 1j * y)
     # Each of a pair is fitted on the pixels that are well to its own side.

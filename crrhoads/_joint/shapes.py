@@ -22,7 +22,10 @@ _RECURRING_SHARE = 0.3
 # The range of widths lies between these quantiles, which leaves out most blends and galaxies.
 _WIDTH_QUANTILES = (0.15, 0.7)
 # A new source may be this much narrower, in the logarithm, since a fit has its errors.
-_NARROWER = 0.13
+_NARROWER = 0.15
+# Nothing is too narrow from this FWHM on. Few hits are so wide, and the sources that were measured
+# may have been galaxies or blends. [pixels]
+_WIDEST_TRACK = 3
 # It may be this much wider, since the PSF changes over the field.
 _WIDER = 0.17
 # The error of that logarithm is about 1 / (the peak's S/N). This many times it is allowed too.
@@ -30,7 +33,8 @@ _WIDTH_SIGMA = 3
 # Fitted widths are raised to this FWHM, under which the pixels cannot tell them apart. [pixels]
 _UNRESOLVED = 1.4
 # A fit may leave this share of the new light, beyond twice what the fits to real sources leave.
-_MISFIT = 0.06
+# Rings, spikes and coma leave that much.
+_MISFIT = 0.075
 # Axis ratios (major over minor), and the factors on the tolerances for width and misfit at each.
 _ELONGATION_ALLOWANCE = (1.1, 1.4), (1, 2.2)
 # No cutout has a greater radius, in pixels.
@@ -88,8 +92,8 @@ class SourceShape:
         noise = np.sqrt(variance[:, self.radius, self.radius])
         width, slack = np.maximum(fits.minor, _UNRESOLVED), _WIDTH_SIGMA * noise / fits.peak
         # A long source has more pixels to show its width, and trailing never narrows a star.
-        elongation = fits.major / fits.minor
-        narrow = np.log(self.narrowest / width) > np.hypot(_NARROWER, slack) / np.sqrt(elongation)
+        elongation, least = fits.major / fits.minor, min(self.narrowest, _WIDEST_TRACK)
+        narrow = np.log(least / width) > np.hypot(_NARROWER, slack) / np.sqrt(elongation)
         # An ellipse fits a trail or a blend only roughly, and makes it too wide.
         rough = np.interp(elongation, *_ELONGATION_ALLOWANCE)
         wide = np.log(width / max(self.widest, _UNRESOLVED)) > np.hypot(rough * _WIDER, slack)

@@ -139,6 +139,28 @@ def test_what_is_new_is_a_hit_unless_it_fits_the_psf(name):
     assert crrhoads.cosmicray_joint(frames, gain=1, transients=False)[0][1][new > 200].all()
 
 
+def lost_jointly(field, new):
+    frames = [observe(field + new, 100, 0), observe(field, 100, 1)]
+    return (frames[0] - crrhoads.cosmicray_joint(frames, gain=1)[0][0]).sum() / new.sum()
+
+
+def grid_of(profile):
+    field, rng = np.zeros((280, 280)), np.random.default_rng(0)
+    for place in 60 + 50 * np.indices((4, 4)).reshape(2, -1).T @ [1, 1j]:
+        paste(field, 2e5 * placed(profile)(rng), place + rng.integers(-5, 6, 2) @ [1, 1j])
+    return field
+
+
+def test_a_new_star_is_kept_among_galaxies_that_are_all_wider():
+    new = sum(3000 * scenes.peaked(3.5)(Y - 22, X - x) for x in range(30, 260, 40))
+    assert abs(lost_jointly(grid_of(scenes.peaked(6)), new)) < 0.02
+
+
+def test_a_new_source_that_the_edge_cuts_is_kept():
+    new = sum(30_000 * scenes.peaked(2.5)(Y + 1, X - x) for x in range(30, 260, 40))
+    assert abs(lost_jointly(grid_of(scenes.peaked(2.5)), new)) < 0.01
+
+
 def test_wide_hits_in_a_spectrum_are_removed():
     exposures, blobs = long_slit((0, 0)), np.zeros((200, 420))
     quiet = ndimage.maximum_filter(exposures[0].light, 15) < 200
