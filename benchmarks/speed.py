@@ -21,6 +21,7 @@ from astropy.io import fits
 from astropy.nddata import CCDData
 
 import crrhoads
+from crrhoads._detect.learned.step import run_round
 
 from .accuracy import nebula
 from .tables import save
@@ -82,6 +83,14 @@ def against_the_peer(path: Path, threads: int) -> tuple[float, ...]:
     ours(frame[:256])()
     peer = partial(ccdproc.cosmicray_lacosmic, frame)
     return tuple(race(ours(frame, threads), peer, rounds=1))
+
+
+def on_numpy_alone(path: Path) -> float:
+    """Return the seconds that we take on one thread, if the C module has not been built."""
+    frame = np.load(path)
+    with mock.patch("crrhoads._detect.learned.rounds.quickest_round", run_round):
+        ours(frame[:256])()
+        return float(race(ours(frame), rounds=1)[0])
 
 
 def extra_memory(frame: np.ndarray) -> str:
@@ -147,6 +156,7 @@ def comparisons(paths: dict[str, Path]) -> Iterator[Row]:
             "Times as fast, one thread each": f"{one[1] / one[0]:.1f}×",
             "Times as fast, two threads each": f"{two[1] / two[0]:.1f}×",
             "Our gain from two threads": f"{one[0] / two[0]:.2f}×",
+            "Times as fast, one thread, no C": f"{one[1] / alone(on_numpy_alone, 1, path):.1f}×",
         }
 
 

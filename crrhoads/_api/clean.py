@@ -226,7 +226,7 @@ def detect_cosmics(
 
     The method is that of `cosmicray_rhoads`. An argument that has astroscrappy's default
     value counts as unset, even if it is passed, and is worked out from the frame. But a
-    ``psffwhm`` that is passed is always used.
+    ``psffwhm`` that is passed is used even if it is 2.5.
 
     Parameters
     ----------

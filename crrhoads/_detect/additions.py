@@ -8,7 +8,7 @@ from scipy import ndimage, spatial
 
 from .._arrays import Array
 from .fills import fill_pixels
-from .results import FrameResult, HitPixels
+from .results import DoubtfulEvents, FrameResult, HitPixels
 
 # A hit this near a pixel could enter the fit that fills it, if it were not hidden. [pixels]
 REACH = 32
@@ -62,4 +62,9 @@ def with_additions(result: FrameResult, grow: int) -> FrameResult:
         result = with_more_hits(result, fills_at(result, index))
     if frame.defects is None:
         return result
-    return replace(result, defects=fills_at(result, np.flatnonzero(frame.defects & ~spared)))
+    result = replace(result, defects=fills_at(result, np.flatnonzero(frame.defects & ~spared)))
+    # A protected defect stays, and is listed as a protected hit is, since it spoils the target.
+    left = fills_at(result, np.flatnonzero(frame.defects & spared))
+    charge = frame.data[left.y, left.x] - left.fill
+    listed = DoubtfulEvents(left.y, left.x, charge, np.ones(len(left)))[np.isfinite(charge)]
+    return replace(result, doubtful=DoubtfulEvents.join([result.doubtful, listed]))

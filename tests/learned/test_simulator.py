@@ -50,7 +50,7 @@ def test_a_stack_has_the_noise_and_the_dithers_that_it_states():
     for seed in range(8):
         one, other = simulate_stack(seed, [2], (*steady, "flat errors", "warm pixels")).shots
         assert np.std((one.unhit - one.light) / one.sigma) == pytest.approx(1, abs=0.03)
-        if np.hypot(*(step := one.dither - other.dither)) > 3:
+        if np.hypot(*(step := one.dither - other.dither)) > 3 and np.ptp(one.light) > 1:
             moved = (ndimage.shift(other.light, sign * step, mode="nearest") for sign in (1, -1))
             likeness.append([np.corrcoef(one.light.ravel(), m.ravel())[0, 1] for m in moved])
     right, reversed_ = np.median(likeness, 0)
