@@ -78,19 +78,17 @@ def ours(frame: np.ndarray, workers: int = 1) -> Callable[[], Any]:
 
 
 def against_the_peer(path: Path, threads: int) -> tuple[float, ...]:
-    """Return the seconds that we and the peer take. Each is long enough to need one round."""
+    """Return the seconds that we and the peer take. The peer is slow enough to need one round."""
     frame = np.load(path)
-    ours(frame[:256])()
     peer = partial(ccdproc.cosmicray_lacosmic, frame)
-    return tuple(race(ours(frame, threads), peer, rounds=1))
+    return *race(ours(frame, threads)), *race(peer, rounds=1)
 
 
 def on_numpy_alone(path: Path) -> float:
     """Return the seconds that we take on one thread, if the C module has not been built."""
     frame = np.load(path)
     with mock.patch("crrhoads._detect.learned.rounds.quickest_round", run_round):
-        ours(frame[:256])()
-        return float(race(ours(frame), rounds=1)[0])
+        return float(race(ours(frame))[0])
 
 
 def extra_memory(frame: np.ndarray) -> str:

@@ -48,6 +48,16 @@ def test_what_a_defect_holds_plays_no_part():
         np.testing.assert_array_equal(mask, results[0][1])
 
 
+def test_a_protected_defect_is_listed():
+    protected = np.zeros(LIGHT.shape, bool)
+    protected[-10:] = True
+    listed = crrhoads.detect(spoilt(), defects=DEFECTS, protect=protected).doubtful
+    sure = np.zeros_like(protected)
+    sure[listed["y"], listed["x"]] = listed["chance"] == 1
+    assert np.sum(DEFECTS & protected) > 5
+    np.testing.assert_array_equal(sure & DEFECTS, DEFECTS & protected)
+
+
 def test_a_ccddata_masks_its_defects_and_keeps_what_was_masked_or_protected():
     masked, protected = np.zeros((2, *LIGHT.shape), bool)
     masked[:10], protected[-10:] = True, True
