@@ -35,7 +35,7 @@ FRAMES: dict[str, dict[str, Any]] = {
     "In orbit": {"fwhm": 1.5, "sky": 60, "hits": 6000},
     "Long slit": {"kind": "spectrum", "fwhm": 3, "sky": 100},
 }
-HARD = ("2048 × 4096", "9216 × 9216", "64 × 131072", "10% of pixels hit", "Giant blob", "Half NaN")
+HARD = ("9216 × 9216", "64 × 131072", "10% of pixels hit", "Giant blob", "Half NaN")
 START = "import crrhoads; crrhoads.cosmicray_rhoads(crrhoads.simulate().ccd)"
 Row = dict[str, Any]
 
@@ -63,13 +63,13 @@ def _prepare() -> None:
 
 
 def race(*jobs: Callable[[], Any], rounds: int = ROUNDS) -> np.ndarray:
-    """Run the jobs in turn, several times over, and return the median seconds of each."""
+    """Run the jobs in turn, several times over. Return each one's least disturbed seconds."""
     times = np.zeros((rounds, len(jobs)))
     for index in np.ndindex(times.shape):
         start = time.perf_counter()
         jobs[index[1]]()
         times[index] = time.perf_counter() - start
-    return np.median(times, axis=0)
+    return times.min(0)
 
 
 def ours(frame: np.ndarray, workers: int = 1) -> Callable[[], Any]:
@@ -77,18 +77,18 @@ def ours(frame: np.ndarray, workers: int = 1) -> Callable[[], Any]:
     return partial(crrhoads.cosmicray_rhoads, frame, workers=workers)
 
 
-def against_the_peer(path: Path, threads: int) -> tuple[float, ...]:
-    """Return the seconds that we and the peer take. The peer is slow enough to need one round."""
-    frame = np.load(path)
-    peer = partial(ccdproc.cosmicray_lacosmic, frame)
-    return *race(ours(frame, threads)), *race(peer, rounds=1)
-
-
-def on_numpy_alone(path: Path) -> float:
-    """Return the seconds that we take on one thread, if the C module has not been built."""
-    frame = np.load(path)
+def on_numpy_alone(frame: np.ndarray) -> None:
+    """Clean a frame as if the C module had not been built."""
     with mock.patch("crrhoads._detect.learned.rounds.quickest_round", run_round):
-        return float(race(ours(frame))[0])
+        ours(frame)()
+
+
+def against_the_peer(path: Path, threads: int) -> np.ndarray:
+    """Return the peer's seconds and ours; and with one thread, ours on two and ours with no C."""
+    frame = np.load(path)
+    jobs = [partial(ccdproc.cosmicray_lacosmic, frame), ours(frame, threads)]
+    others = [ours(frame, 2), partial(on_numpy_alone, frame)] if threads == 1 else []
+    return race(*jobs, *others)
 
 
 def extra_memory(frame: np.ndarray) -> str:
@@ -112,8 +112,7 @@ def extreme(path: Path, name: str) -> Row:
         frame[500:1500, 1000:2500] += rng.uniform(10_000, 30_000, (1000, 1500))
     elif name == "Half NaN":
         frame[:, :2048] = np.nan
-    ours(frame[:64])()
-    hard, plain = race(ours(frame), ours(usual), rounds=1)
+    hard, plain = race(ours(frame), ours(usual), rounds=2)
     ratio = hard / frame.size / (plain / usual.size)
     return {"Frame": name, "Time per pixel": f"{ratio:.2f}", "Extra memory": extra_memory(frame)}
 
@@ -148,13 +147,15 @@ def start_up() -> Row:
 def comparisons(paths: dict[str, Path]) -> Iterator[Row]:
     """Yield the ratios for each frame."""
     for name, path in paths.items():
-        one, two = (alone(against_the_peer, threads, path, threads) for threads in (1, 2))
+        peer, one, two, no_c = alone(against_the_peer, 1, path, 1)
+        peer_on_two, ours_on_two = alone(against_the_peer, 2, path, 2)
         yield {
             "Frame": name,
-            "Times as fast, one thread each": f"{one[1] / one[0]:.1f}×",
-            "Times as fast, two threads each": f"{two[1] / two[0]:.1f}×",
-            "Our gain from two threads": f"{one[0] / two[0]:.2f}×",
-            "Times as fast, one thread, no C": f"{one[1] / alone(on_numpy_alone, 1, path):.1f}×",
+            "Times as fast, one thread each": f"{peer / one:.1f}×",
+            "The same, with no C": f"{peer / no_c:.1f}×",
+            "Two threads each": f"{peer_on_two / ours_on_two:.1f}×",
+            "Our gain from two threads": f"{one / two:.2f}×",
+            "Extra memory": alone(extra_memory, 1, np.load(path)),
         }
 
 
