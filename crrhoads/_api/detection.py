@@ -102,17 +102,17 @@ class Detection:
         charge = outcome.values - outcome.fill
         # The floor gives a centroid to an event whose repair removes no charge.
         weight = np.maximum(charge, 1e-6 * outcome.error)
-        total = np.bincount(labels, weight)
+        share = weight / np.bincount(labels, weight)[labels]
 
         def greatest(values: Array) -> Array:
-            result = np.full(len(total), -np.inf)
+            result = np.full(labels.max(initial=-1) + 1, -np.inf)
             np.maximum.at(result, labels, values)
             return result
 
         table = Table(
             {
-                "x": np.bincount(labels, weight * x) / total,
-                "y": np.bincount(labels, weight * y) / total,
+                "x": np.bincount(labels, share * x).astype(float),
+                "y": np.bincount(labels, share * y).astype(float),
                 "pixels": np.bincount(labels),
                 "charge": np.bincount(labels, charge).astype(float),
                 "significance": greatest(outcome.significance),

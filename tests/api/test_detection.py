@@ -49,6 +49,13 @@ def test_events_and_the_hits_alone():
     np.testing.assert_allclose(found.background, SKY, atol=0.2 * SIGMA)
 
 
+def test_the_centroid_of_one_pixel_is_exactly_that_pixel():
+    frame, (y, x) = blank(), np.mgrid[7:115:13, 9:125:11].reshape(2, -1)
+    frame[y, x] += np.random.default_rng(0).uniform(500, 5000, len(y))
+    events = crrhoads.detect(frame, kind="dark", sigfrac=1).events
+    assert list(zip(events["y"], events["x"], strict=True)) == list(zip(y, x, strict=True))
+
+
 @pytest.mark.parametrize("frame", ["typical", "constant", "NaN"])
 def test_pictures(exposure, frame):
     data = {
