@@ -161,6 +161,19 @@ def test_hits_are_found_in_a_bare_array(scene):
     assert np.mean(found) > HITS[scene]
 
 
+# A known fault: where it is the frame's only hit, much of such a track stays.
+@pytest.mark.parametrize(("other_hits", "least"), [(20, 0.93), (0, 0.4)])
+def test_a_track_along_a_bright_order(other_hits, least):
+    light, along, found = 3000 * gaussian(4)((Y - 0.02 * X) % 20 - 10, 0), np.arange(40), []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        track = np.rint(rng.integers(2, 12) * 20 + 11 + 0.1 * along).astype(int), 100 + along
+        frame = observe(light, seed=seed) + tracks(rng, other_hits)
+        frame[track] += 2500
+        found.extend(crrhoads.cosmicray_rhoads(frame)[1][track])
+    assert np.mean(found) > least
+
+
 def test_hits_are_found_among_missing_pixels():
     rng = np.random.default_rng(0)
     light, charge, missing = stars(rng, scenes.peaked(3.3), 40), tracks(rng, 100), rng.random(SHAPE)
