@@ -146,6 +146,7 @@ def test_the_extracted_spectrum_has_no_spike_or_dip():
     assert before.max() > 60
     # A known fault: two of the hits pass for knots on the trace, and stay.
     assert np.sum(abs(after) > 8) <= 5
+    assert after.max() < 32
     assert after.min() > -9
     assert np.percentile(abs(after[before > 20]), 80) < 2.5
     assert abs(after[before > 20].mean()) < 1.6
