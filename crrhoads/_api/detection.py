@@ -11,7 +11,7 @@ from astropy.nddata import CCDData
 from astropy.table import Table
 
 from .. import _plots as plots
-from .._arrays import Array
+from .._arrays import Array, greatest_of_each
 from .._detect.maps import background_map, noise_map, significance_map
 from .._detect.results import FrameResult
 from .._plots import Picture
@@ -103,20 +103,18 @@ class Detection:
         # The floor gives a centroid to an event whose repair removes no charge.
         weight = np.maximum(charge, 1e-6 * outcome.error)
         share = weight / np.bincount(labels, weight)[labels]
-
-        def greatest(values: Array) -> Array:
-            result = np.full(labels.max(initial=-1) + 1, -np.inf)
-            np.maximum.at(result, labels, values)
-            return result
-
+        significance, light = (
+            values[greatest_of_each(labels, values)].astype(float)
+            for values in (outcome.significance, (outcome.fill - sky) / noise)
+        )
         table = Table(
             {
                 "x": np.bincount(labels, share * x).astype(float),
                 "y": np.bincount(labels, share * y).astype(float),
                 "pixels": np.bincount(labels),
                 "charge": np.bincount(labels, charge).astype(float),
-                "significance": greatest(outcome.significance),
-                "light": greatest((outcome.fill - sky) / noise),
+                "significance": significance,
+                "light": light,
             },
             units={"charge": self._request.unit},
         )
