@@ -182,10 +182,13 @@ def _recurs(judged: PixelOdds, index: Array, own: CleanedWindow, others: MeanPre
     excess = np.fmax(judged.value - judged.light, 0) * (judged.odds > 0)
     removed = np.zeros_like(own.raw)
     removed.put(index, excess)
-    images = removed, own.raw - others.as_read
+    # A sky line that was brighter in the others would cancel a hit upon it. So the fluxes must
+    # also agree once the light beneath has been brought to our brightness.
+    difference = own.raw - others.as_read
+    images = removed, difference, difference + others.light - others.matched
     # The sign is dropped between the blurs, so that two hits side by side do not cancel.
-    flux, gap = (blur(abs(blur(np.nan_to_num(image)))).take(index) for image in images)
-    same = (flux > _CLEAR * judged.noise) & (gap < _SAME_FLUX * flux)
+    flux, *gaps = (blur(abs(blur(np.nan_to_num(image)))).take(index) for image in images)
+    same = (flux > _CLEAR * judged.noise) & (np.maximum(*gaps) < _SAME_FLUX * flux)
     # Where two tracks only cross, most of each does not recur.
     events = ndimage.label(removed > 0, np.ones((3, 3)))[0].take(index)
     return (2 * np.bincount(events, excess * same) > np.bincount(events, excess))[events]

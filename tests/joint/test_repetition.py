@@ -254,3 +254,17 @@ def test_the_work_on_a_series_is_freed_when_the_call_returns():
         assert not [one for one in gc.get_objects() if type(one) is LightMaps]
     finally:
         gc.enable()
+
+
+def test_a_sky_line_that_is_brighter_in_another_exposure_does_not_cancel_a_hit_on_it():
+    heights = np.geomspace(600, 2500, 7)
+    hits = (Y % 40 == 20) & (abs(X % 30 - 15) <= 1)
+    found = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        lines = 800 * scenes.peaked(3)(X % 30 - 15.2, 0)
+        changes = rng.uniform(0.6, 1.7, X.shape[1] // 30 + 1)[X // 30]
+        frames = [observe(lines * factor, 80, seed + n) for n, factor in ((0, 1), (9, changes))]
+        frames[0] += hits * rng.choice(heights, X.shape)
+        found.append(crrhoads.cosmicray_joint(frames, kind="spectrum", gain=1)[0][1][hits].mean())
+    assert min(found) > 0.99

@@ -70,7 +70,7 @@ def test_few_pixels_are_left_wrong(name):
 def test_few_pixels_are_left_wrong_in_nodded_spectra():
     # One pair leaves anything from 30 to 70, so several are added up.
     pairs = [long_slit((0, 14.4), seed) for seed in range(6)]
-    assert sum(total(Exposure.wrong, pair, together(pair)) for pair in pairs) <= 385
+    assert sum(total(Exposure.wrong, pair, together(pair)) for pair in pairs) <= 330
 
 
 def guests(kind, count):
