@@ -280,7 +280,12 @@ def _too_sharp(
         return as_image(np.asarray((lacking & (is_peak | unlit)).any(1)))
     # What adjoins light along those axes is its wing, its spike or its bleed trail.
     labels = _adjoining(images[0].shape, y, x, axes)
-    return as_image((unlit & lacking).any(1) & ~np.isin(labels, labels[is_light]))
+    chosen = (unlit & lacking).any(1) & ~np.isin(labels, labels[is_light])
+    marked = as_image(chosen)
+    # Once a column is known to be bad, the short pieces of it that show between stars count too.
+    chosen &= np.isin(x, np.nonzero(marked)[1])
+    marked[y[chosen], x[chosen]] = True
+    return marked
 
 
 def _least_star_spill(stars: _Profiles) -> float:

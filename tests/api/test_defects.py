@@ -210,3 +210,17 @@ def test_three_real_frames_show_most_of_a_night_s_hot_pixels():
     hot = crrhoads.find_defects(cube[:3]) & HOT > 0
     assert hot[spikes.min(0) > 10].mean() > 0.93
     assert np.mean(np.median(spikes, 0)[hot] < 3) < 0.01
+
+
+@pytest.mark.parametrize("response", [0, 0.5])
+def test_a_bad_column_is_marked_whole_among_many_stars(response):
+    field = crrhoads.simulate((520, 520), stars=1500, hits=0, seed=1).truth
+    bad = np.arange(500) % 25 == 12
+    frames = (
+        observe(field[3 * n : 3 * n + 500, 2 * n : 2 * n + 500], seed=n)
+        * np.where(bad, response, 1)
+        for n in range(4)
+    )
+    columns = crrhoads.find_defects(frames) & COLUMN > 0
+    assert columns[:, bad].mean() > 0.995
+    assert not columns[:, ~bad].any()
