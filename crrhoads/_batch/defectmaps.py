@@ -18,7 +18,7 @@ from .._detect.defects import COLD, COLUMN, HOT
 from .._fits.cleaning import OpenFile, Task
 from .._fits.conventions import name_of, version_of
 from .._fits.disk import atomically, printable
-from .._fits.settings import MAX_GIGABYTES, Settings, parse_settings
+from .._fits.settings import MADE_FOR, MAX_GIGABYTES, Settings, parse_settings
 from .._measure.frame import Camera, Frame
 from .inputs import list_inputs
 from .summary import reason
@@ -69,8 +69,11 @@ def save_defects(
         maps[detector] = defects = np.bitwise_or.reduce(usable)
         counts = (f"{np.count_nonzero(defects & bit)} {what}" for bit, what in _BITS.values())
         report.append(f"HDU {detector.number}: {', '.join(counts)}.")
+    hdus, (first, *others) = _as_hdus(maps), maps
+    if ext and first.number and not others:
+        hdus[0].header[MADE_FOR] = first.number, "HDU that this map is for, counted from 0"
     # astropy cannot write to a file that was opened exclusively, as a draft is.
-    _as_hdus(maps).writeto(stream := io.BytesIO(), checksum=True)
+    hdus.writeto(stream := io.BytesIO(), checksum=True)
     with atomically(output) as file:
         file.write(stream.getbuffer())
     return report

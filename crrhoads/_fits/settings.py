@@ -22,11 +22,14 @@ from .._detect.options import Options
 from .._regions.ds9 import RegionFile
 from . import disk
 from .conventions import name_of, version_of
+from .hdu import Hdu
 from .images import StoredImage, frames_shape
 from .layout import ScienceImage
 
 # The default limit on a file's data. It is about a gigapixel of 32-bit floats. [GB]
 MAX_GIGABYTES = 4.0
+# The card by which a lone map of defects names the one extension that it was made for.
+MADE_FOR = "CRFORHDU"
 
 
 @dataclass(frozen=True)
@@ -38,11 +41,15 @@ class _Map:
     shape: tuple[int, ...]
     digest: str
     bits: bytes = field(repr=False)
+    # The HDU that it was made for, if that was chosen from among others.
+    made_for: int | None = None
 
     @classmethod
-    def of(cls, values: Array, number: int = 0, label: tuple[str, int | str] = ("", 1)) -> Self:
+    def of(cls, values: Array, number: int = 0, hdu: Hdu | None = None) -> Self:
         bits = np.packbits(values != 0).tobytes()
-        return cls(number, label, values.shape, hashlib.sha256(bits).hexdigest(), bits)
+        label = ("", 1) if hdu is None else (name_of(hdu), version_of(hdu))
+        made_for = None if hdu is None else hdu.get(MADE_FOR)
+        return cls(number, label, values.shape, hashlib.sha256(bits).hexdigest(), bits, made_for)
 
     def unpacked(self) -> Array:
         flat = np.unpackbits(np.frombuffer(self.bits, np.uint8), count=math.prod(self.shape))
@@ -67,7 +74,7 @@ class BadPixels:
         path = Path(mask).expanduser()
         try:
             maps = tuple(
-                _Map.of(StoredImage(hdu).values(0), number, (name_of(hdu), version_of(hdu)))
+                _Map.of(StoredImage(hdu).values(0), number, hdu)
                 for number, hdu in enumerate(disk.read(path, max_bytes).hdus)
                 if frames_shape(hdu)[:1] == (1,)
             )
@@ -86,6 +93,12 @@ class BadPixels:
         if not (found := named if len(named) == 1 else placed):
             raise ValueError(
                 f"the {self.name} has no image with the name or the place of HDU {number}"
+            )
+        # An image in the primary HDU has been split from its mosaic, and may be that detector's.
+        if number and found[0].made_for not in (None, number):
+            raise ValueError(
+                f"the {self.name} was made for HDU {found[0].made_for} alone, and not for HDU "
+                f"{number}; map every extension, or choose that one with ext (--ext)"
             )
         bad, shape = found[0].unpacked(), image.shape
         if bad.shape == shape:

@@ -87,3 +87,18 @@ def test_ext_chooses_the_detector(tmp_path):
         fits.HDUList(hdus).writeto(tmp_path / f"{n}.fits")
     assert defects(tmp_path, "--ext", "SCI,2") == 0
     np.testing.assert_array_equal(fits.getdata(tmp_path / "map.fits"), OTHER)
+
+
+def test_one_detector_s_map_is_not_applied_to_another(tmp_path, capsys):
+    (raw := tmp_path / "raw").mkdir()
+    for n in range(3):
+        hdus = [primary(), image(frame(n), "SCI", 1), image(frame(n + 5, OTHER), "SCI", 2)]
+        fits.HDUList(hdus).writeto(raw / f"{n}.fits")
+    chosen, path, out = ("--ext", "SCI,2"), str(tmp_path / "map.fits"), tmp_path / "out"
+    assert main(["defects", str(raw), "--output", path, *chosen]) == 0
+    clean = ["clean", str(raw / "0.fits"), "--output-dir", str(out), "--defects", path]
+    assert main(clean) == 1
+    assert "made for HDU 2 alone" in "".join(capsys.readouterr())
+    assert not (out / "0.fits").exists()
+    assert main([*clean, *chosen]) == 0
+    np.testing.assert_array_equal(fits.getdata(out / "0.fits", "CRFILLED"), OTHER)
