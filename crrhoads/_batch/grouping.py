@@ -115,7 +115,7 @@ def _observation(file: OpenFile, image: ScienceImage, alike: list[ScienceImage])
     pixels = hashlib.sha256(image.hdu.data.data).hexdigest()
     return Observation(
         number=image.number,
-        why_alone="it is a cube" * (image.frames > 1),
+        why_alone="it is a cube, not a file for each exposure" * (image.frames > 1),
         target=next(filter(None, map(cards.text, instruments.TARGET_KEYS)), ""),
         setup=tuple(sorted(setup.items())),
         settings=tuple(settings.items()),
