@@ -28,12 +28,20 @@ from enum import Enum
 from astropy import units as u
 
 from .._api.header import Keywords
+from .._regions.celestial import quietly
 from .hdu import Hdu
 
 # The ways in which BUNIT is spelt, in lower case.
 _UNITS = {
     r"(adu|count|cnt|ct|dn|data ?number)s?": u.adu,
     r"e-?|(photo-?)?electrons?": u.electron,
+}
+# How spectra spell the units of flux. To astropy, the "A" of IRAF's "erg/cm2/s/A" is an ampere.
+_FLUX_SPELLINGS = {
+    r"(?i)\bflam\b": "erg / (s cm2 Angstrom)",
+    r"(?i)\bfnu\b": "erg / (s cm2 Hz)",
+    r"\bergs\b": "erg",
+    r"\b(A|[aA]ng(stroms?)?)\b": "Angstrom",
 }
 # Images in electrons with no BUNIT, which keep the gains that were applied [DESI].
 IN_ELECTRONS = ({"INSTRUME": "DESI"}, {"EXTNAME": "IMAGE"})
@@ -227,7 +235,10 @@ def unit_of(header: Hdu) -> u.UnitBase:
         rate = r"(?P<rate> ?(/|per) ?s(ec|econd)?| s-1)?"
         if match := re.fullmatch(f"({pattern})( ?/ ?pix(el)?)?{rate}", text.lower()):
             return unit / u.s if match["rate"] else unit
-    unit = u.Unit(text, parse_strict="silent")
+    for pattern, standard in _FLUX_SPELLINGS.items():
+        text = re.sub(pattern, standard, text)
+    with quietly():
+        unit = u.Unit(text, parse_strict="silent")
     return u.one if isinstance(unit, u.UnrecognizedUnit) else unit
 
 

@@ -153,3 +153,19 @@ def test_the_limit_on_size_names_its_option_once(tmp_path, capsys):
     primary(sky()).writeto(tmp_path / "in.fits")
     main(["clean", str(tmp_path), "--max-gigabytes", "1e-6", "--output-dir", str(tmp_path / "out")])
     assert capsys.readouterr().err.count("gigabytes") == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "unit"),
+    [
+        ("1E-17 erg/cm^2/s/Ang", 1e-17 * u.erg / u.s / u.cm**2 / u.AA),
+        ("erg/cm2/s/A", u.erg / u.s / u.cm**2 / u.AA),
+        ("ergs/cm**2/s/angstroms", u.erg / u.s / u.cm**2 / u.AA),
+        ("FLAM", u.erg / u.s / u.cm**2 / u.AA),
+        ("FNU", u.erg / u.s / u.cm**2 / u.Hz),
+    ],
+)
+def test_the_units_of_a_flux_are_read_as_spectra_spell_them(tmp_path, text, unit):
+    fits.writeto(tmp_path / "a.fits", sky(), fits.Header({"BUNIT": text}))
+    crrhoads.clean_files(tmp_path, tmp_path / "out", progress=False)
+    assert crrhoads.read(tmp_path / "out" / "a.fits").unit == u.Unit(unit)
