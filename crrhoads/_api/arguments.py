@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 from astropy.modeling import Model
-from astropy.nddata import CCDData, NDUncertainty, VarianceUncertainty
+from astropy.nddata import (
+    CCDData,
+    InverseVariance,
+    NDUncertainty,
+    StdDevUncertainty,
+    VarianceUncertainty,
+)
 from astropy.utils.exceptions import AstropyDeprecationWarning
 from photutils.background import Background2D
 
@@ -41,6 +47,8 @@ _ZERO_EXPOSURE = 1e-3
 SIGCLIP, PSFBETA = 4.5, 4.765
 # A smaller box holds too few pixels to measure the sky's noise. [pixels]
 _LEAST_BOX = 8
+# The power of the standard deviation that each form of uncertainty holds.
+POWERS = {StdDevUncertainty: 1, VarianceUncertainty: 2, InverseVariance: -2}
 
 
 @dataclass(frozen=True)
@@ -112,6 +120,8 @@ def parse_request(
     if protected is not None:
         warn_if_empty(protect, protected)
     frame = Frame(data, mask_of(ccd, data.shape), background, variance, protected)
+    if options.kind == "extracted":
+        frame = replace(frame, stated_variance=_stated_variance(ccd, data.shape))
     if defects is not None:
         known = checks.selection("defects", defects, data.shape)
         # Masked pixels keep their values.
@@ -131,6 +141,15 @@ def mask_of(ccd: Any, shape: tuple[int, ...]) -> Array | None:
     if np.shape(mask) not in ((), shape, np.shape(ccd)):
         raise ValueError(f"The mask must have the frame's shape {shape}, not {np.shape(mask)}.")
     return np.broadcast_to(np.asarray(mask, dtype=bool), shape)
+
+
+def _stated_variance(ccd: Any, shape: tuple[int, ...]) -> Array | None:
+    """Return the variance that a frame's uncertainty gives, if it has one of a known form."""
+    for form, power in POWERS.items():
+        if isinstance(getattr(ccd, "uncertainty", None), form):
+            with np.errstate(all="ignore"):
+                return np.broadcast_to(ccd.uncertainty.array.astype(float) ** (2 / power), shape)
+    return None
 
 
 def _parse_map(

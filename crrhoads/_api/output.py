@@ -6,14 +6,7 @@ from copy import deepcopy
 import numpy as np
 from astropy import units as u
 from astropy.io import fits
-from astropy.nddata import (
-    CCDData,
-    InverseVariance,
-    NDUncertainty,
-    StdDevUncertainty,
-    UnknownUncertainty,
-    VarianceUncertainty,
-)
+from astropy.nddata import CCDData, NDUncertainty, StdDevUncertainty, UnknownUncertainty
 from astropy.utils.masked import Masked
 
 from .._arrays import Array, in_strips
@@ -21,11 +14,8 @@ from .._detect.fills import replaced_pixels
 from .._detect.model import FrameModel
 from .._detect.results import FrameResult, HitPixels
 from .._measure.mesh import Window
-from .arguments import Request
+from .arguments import POWERS, Request
 from .reporting import header_cards
-
-# The power of the standard deviation that each form holds.
-_POWERS = {StdDevUncertainty: 1, VarianceUncertainty: 2, InverseVariance: -2}
 
 
 def package(
@@ -104,10 +94,10 @@ def _as_ccddata(
 
 def _power_of(uncertainty: NDUncertainty) -> int:
     """Return the power of the standard deviation that an uncertainty holds."""
-    for form, power in _POWERS.items():
+    for form, power in POWERS.items():
         if isinstance(uncertainty, form):
             return power
-    names = ", ".join(form.__name__ for form in _POWERS)
+    names = ", ".join(form.__name__ for form in POWERS)
     raise TypeError(f"The uncertainty of ccd must be one of {names}.")
 
 

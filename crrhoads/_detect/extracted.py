@@ -41,6 +41,12 @@ _WIDTH_QUANTILE = 0.1
 _FALLBACK_FWHM = 2.0
 # Lines that seem wider than this may be resolved, so that a sharper one could still be real.
 _WIDEST_FWHM = 2.3
+# Pipelines fill gaps with zeros. With more runs of them than this to a pixel, they are counts.
+_MOST_GAPS = 0.02
+# A pixel that is this far under the light on both sides may be dead. Noise seldom is. [sigma]
+_PIT_SIGMA = 4
+# It must also hold under this share of that light, which few dips between or within lines do.
+_PIT_SHARE = 0.15
 
 
 def _shifted(rows: Array, step: int) -> Array:
@@ -51,7 +57,11 @@ def _shifted(rows: Array, step: int) -> Array:
 
 def light_of(frame: Frame) -> Array:
     """Return the data less any given background, with NaN at the pixels that are missing."""
-    return frame.grid(*map(np.arange, frame.data.shape))
+    rows = frame.grid(*map(np.arange, frame.data.shape))
+    zeros = frame.data == 0
+    gaps = np.sum(zeros[:, 1:] > zeros[:, :-1], 1, keepdims=True)
+    rows[zeros & (gaps < _MOST_GAPS * rows.shape[1])] = np.nan
+    return rows
 
 
 def _lowest_and_median(rows: Array) -> tuple[Array, Array]:
@@ -65,6 +75,18 @@ def _floor(rows: Array) -> Array:
     """Return a level under absorption lines: twice the local minimum less the median, clipped."""
     lowest, median = _lowest_and_median(rows)
     return np.clip(2 * lowest - median, np.where(lowest > 0, 0, -np.inf), lowest)
+
+
+def without_pits(rows: Array, variance: Array) -> Array:
+    """
+    Return some spectra with NaN at each pixel that is far under both of its neighbours.
+
+    Such a pixel may be dead, and on a line it would make the rest look sharper than light.
+    """
+    height = rows - _floor(rows)
+    sides = np.minimum(_shifted(height, -1), _shifted(height, 1))
+    pits = (height < _PIT_SHARE * sides) & (height < sides - _PIT_SIGMA * np.sqrt(variance))
+    return np.where(pits, np.nan, rows)
 
 
 def _continuum_noise(rows: Array) -> Array:
@@ -112,6 +134,10 @@ def prepare(frame: Frame, camera: Camera, options: Options) -> FrameModel:
     if (variance := frame.variance) is None:
         photons = height * (1 / gain if gain else noise / _CAUTIOUS_NOISE)
         variance = np.where(noise > 0, noise**2 + photons, np.nan)
+        if (stated := frame.stated_variance) is not None:
+            # Only this shows the noise of sky lines that were subtracted. Its scale is measured.
+            stated = np.where(stated > 0, stated, np.nan)
+            variance = np.fmax(variance, stated * quantile(noise**2 / stated, 0.5)[:, None])
     level = np.nan_to_num(quantile(rows, 0.5))[:, None]
     sky = Sky(
         Mesh(level, rows.shape), Mesh(np.full((1, 1), typical), rows.shape), blank=not noise.any()
@@ -183,7 +209,8 @@ def fill(model: FrameModel, y: Array, x: Array) -> tuple[Array, Array]:
 
 def find(model: FrameModel, k: float) -> PlaneResult:
     """Return the hits at the threshold ``k``."""
-    sigma = sharpness(model, rows := light_of(model.exposure.residual.frame), variance_of(model))
+    rows, variance = light_of(model.exposure.residual.frame), variance_of(model)
+    sigma = sharpness(model, without_pits(rows, variance), variance)
     y, x = np.nonzero(flagged(model, rows, sigma, k))
     hits = HitPixels(y, x, *fill(model, y, x), sigma[y, x])
     return PlaneResult(model, hits, DoubtfulEvents.none(), 1)

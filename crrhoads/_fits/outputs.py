@@ -17,7 +17,7 @@ from .conventions import name_of, unit_of
 from .hdu import Hdu
 from .images import StoredImage
 from .layout import ScienceImage, find_images
-from .reading import unusable
+from .reading import stated_deviation, unusable
 from .writing import DEFECTS
 
 # The cards that say how an image was stored, and so no longer describe its values.
@@ -44,7 +44,8 @@ def read(path: str | os.PathLike[str], hdu: int | str | tuple[str, int] | None =
         The whole image, with any overscan. Its mask holds the hits, any defects that were filled,
         and the pixels that the file's own planes flag as unusable. Its uncertainty is a standard
         deviation: the file's own, or else one that is estimated as `cosmicray_rhoads` does. The WCS
-        of a cube or of a 1-D spectrum stays in the header.
+        of a cube or of a 1-D spectrum stays in the header. A BUNIT that cannot be parsed gives no
+        unit, and stays there too.
 
     Examples
     --------
@@ -92,10 +93,8 @@ def read(path: str | os.PathLike[str], hdu: int | str | tuple[str, int] | None =
 
 def _deviation(image: ScienceImage, data: Array, filled: Array, bad: Array) -> Array:
     """Return each pixel's standard deviation, from the image's error plane or else its noise."""
-    for role, plane in image.planes:
-        if isinstance(role.value, int) and (values := plane.values(())).any():
-            with np.errstate(all="ignore"):
-                return np.broadcast_to(values ** (1 / role.value), data.shape).copy()
+    if (stated := stated_deviation(image)) is not None:
+        return stated.copy()
     hdu, deviation = image.hdu, np.full(data.shape, np.nan, data.dtype)
     options = {"gain": hdu["CRGAIN"] if hdu["CRGAINOK"] else None, "kind": hdu.get("CRKIND")}
     for index in range(image.frames):

@@ -10,7 +10,7 @@ from .._arrays import Array, quantile
 from .._detect import extracted
 from .._detect.results import HitPixels, PlaneResult
 
-# The ratio of two exposures is the ratio of their sums over this many pixels of a row.
+# The ratio of two exposures is fitted over this many pixels of a row.
 _RATIO_WINDOW = 101
 # A peak recurs if the others have this share of its height on the same pixel.
 _RECURRING_SHARE = 0.6
@@ -48,13 +48,13 @@ def search_rows(single: PlaneResult, k: float, others: Sequence[PlaneResult]) ->
     model, (raw, light) = single.model, _cleaned(single)
     scaled = []
     for other in others:
-        their_raw, theirs = _cleaned(other)
+        (their_raw, theirs), their_variance = _cleaned(other), extracted.variance_of(other.model)
+        # Against a dead pixel of theirs, our good one would look like a hit.
+        theirs = extracted.without_pits(theirs, their_variance)
         both = np.nan_to_num([light * theirs, theirs**2 + 0 * light])
         product, power = ndimage.uniform_filter1d(both, _RATIO_WINDOW)
         ratio = product / power
-        scaled.append(
-            [ratio * their_raw, ratio * theirs, ratio**2 * extracted.variance_of(other.model)]
-        )
+        scaled.append([ratio * their_raw, ratio * theirs, ratio**2 * their_variance])
     as_read, predicted, variance = (
         quantile(np.stack(part, -1), 0.49) for part in zip(*scaled, strict=True)
     )
@@ -62,7 +62,8 @@ def search_rows(single: PlaneResult, k: float, others: Sequence[PlaneResult]) ->
 
     # A line that has brightened is no sharper in the difference than it is in the spectrum.
     unsure = variance + _mismatch(light - predicted, predicted, variance) ** 2
-    sigma, hit = extracted.sharpness(model, raw - predicted, unsure), raw > light
+    difference = extracted.without_pits(raw, extracted.variance_of(model)) - predicted
+    sigma, hit = extracted.sharpness(model, difference, unsure), raw > light
     highest = ndimage.maximum_filter1d(np.nan_to_num(as_read, nan=-np.inf), 3)
     if not model.options.transients:
         most = np.fmax(highest, predicted)

@@ -39,6 +39,8 @@ class Frame:
     protected: Array | None = None
     # The known defects, which are to be filled. They are in the mask too.
     defects: Array | None = None
+    # The variance that extracted spectra came with, in any unit. It only raises the measured one.
+    stated_variance: Array | None = None
 
     def with_defects(self, defects: Array) -> "Frame":
         """Return the frame with some pixels to be filled, and hidden from every measurement."""

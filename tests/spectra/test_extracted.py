@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from astropy import units as u
-from astropy.nddata import CCDData, StdDevUncertainty
+from astropy.io import fits
+from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty
 from scipy import ndimage, special
 
 import crrhoads
@@ -137,3 +138,49 @@ def test_a_hit_beside_ours_in_another_exposure_does_not_hide_it():
         [300],
         [301],
     ]
+
+
+@pytest.mark.parametrize(
+    ("start", "stop", "response"),
+    [(0, 1, 0), (0, 1, 0.02), (0, 1, -0.2), (1, 2, 0.02), (-1, 1, 0), (1, 30, 0)],
+)
+def test_a_dead_pixel_or_a_gap_of_zeros_on_a_line_costs_it_no_more_light(start, stop, response):
+    places = np.arange(100, 1400, 100)
+    lines = zip(places, np.geomspace(1e4, 1e6, len(places)), strict=True)
+    light = 200 + sum(flux * gaussian(X - at - 0.1, 3) for at, flux in lines)
+    faulty, sound = (observe(light, seed)[0] for seed in range(2))
+    faulty[places[:, None] + np.arange(start, stop)] *= response
+    assert not crrhoads.cosmicray_rhoads(faulty)[1].any()
+    assert not np.any([mask for _, mask in crrhoads.cosmicray_joint([faulty, sound])])
+
+
+def test_zeros_that_are_counts_are_no_gaps():
+    frame = np.random.default_rng(0).poisson(0.3, (5, len(X))) * 1.7
+    frame[:, 50::100] += 500
+    mask = crrhoads.cosmicray_rhoads(frame, kind="extracted")[1]
+    np.testing.assert_array_equal(mask, frame > 100)
+
+
+def sky_subtracted():
+    """Return a spectrum with hits between its subtracted sky lines, those hits, and its noise."""
+    sky, hits = sum(6e4 * gaussian(X - at, 3) for at in range(50, 1450, 50)), X % 200 == 75
+    return observe(sky + 200)[0] - sky + 1000 * hits, hits, np.sqrt(sky + 225)
+
+
+@pytest.mark.parametrize(
+    ("form", "power", "scale"),
+    [(StdDevUncertainty, 1, 1), (InverseVariance, -2, 1), (StdDevUncertainty, 1, 1e6)],
+)
+def test_the_uncertainty_shows_the_noise_of_subtracted_sky_lines(form, power, scale):
+    frame, hits, noise = sky_subtracted()
+    assert crrhoads.cosmicray_rhoads(frame)[1][~hits].sum() > 5
+    ccd = CCDData(frame, unit="electron", uncertainty=form(scale * noise**power))
+    np.testing.assert_array_equal(crrhoads.cosmicray_rhoads(ccd).mask, hits)
+
+
+def test_a_file_s_error_plane_does_too(tmp_path):
+    frame, hits, noise = sky_subtracted()
+    planes = fits.ImageHDU(frame, name="SCI"), fits.ImageHDU(noise, name="ERR")
+    fits.HDUList([fits.PrimaryHDU(), *planes]).writeto(tmp_path / "a.fits")
+    crrhoads.clean_files(tmp_path, tmp_path / "out", kind="extracted", progress=False)
+    np.testing.assert_array_equal(crrhoads.read(tmp_path / "out" / "a.fits").mask, hits)
