@@ -69,11 +69,8 @@ def save_defects(
         maps[detector] = defects = np.bitwise_or.reduce(usable)
         counts = (f"{np.count_nonzero(defects & bit)} {what}" for bit, what in _BITS.values())
         report.append(f"HDU {detector.number}: {', '.join(counts)}.")
-    hdus, (first, *others) = _as_hdus(maps), maps
-    if ext and first.number and not others:
-        hdus[0].header[MADE_FOR] = first.number, "HDU that this map is for, counted from 0"
     # astropy cannot write to a file that was opened exclusively, as a draft is.
-    hdus.writeto(stream := io.BytesIO(), checksum=True)
+    _as_hdus(maps, chosen=bool(ext)).writeto(stream := io.BytesIO(), checksum=True)
     with atomically(output) as file:
         file.write(stream.getbuffer())
     return report
@@ -136,8 +133,12 @@ def _frames(
             yield f"HDU {number} of {task.name}", Frame(data), exposure.request.camera
 
 
-def _as_hdus(maps: dict[_Detector, Array]) -> fits.HDUList:
-    """Put each map in the place of its image, or a lone one in the primary HDU."""
+def _as_hdus(maps: dict[_Detector, Array], *, chosen: bool) -> fits.HDUList:
+    """
+    Put each map in the place of its image, or a lone one in the primary HDU.
+
+    If that one's image was ``chosen`` from a file's extensions, the header says which it was.
+    """
     places = {detector: detector.number if len(maps) > 1 else 0 for detector in maps}
     hdus = fits.HDUList(
         [fits.PrimaryHDU(), *(fits.ImageHDU() for _ in range(max(places.values())))]
@@ -148,4 +149,6 @@ def _as_hdus(maps: dict[_Detector, Array]) -> fits.HDUList:
         hdus[place].header.update(_BITS)
         if detector.name and place:
             hdus[place].header.update(EXTNAME=detector.name, EXTVER=detector.version)
+        if chosen and place != detector.number:
+            hdus[0].header[MADE_FOR] = detector.number, "HDU that this map is for, counted from 0"
     return hdus

@@ -175,6 +175,12 @@ def sharpness(model: FrameModel, rows: Array, variance: Array) -> Array:
     return best
 
 
+def significance(model: FrameModel, rows: Array) -> Array:
+    """Return the `sharpness` of one exposure's own ``rows``, in which dead pixels bound nothing."""
+    variance = variance_of(model)
+    return sharpness(model, without_pits(rows, variance), variance)
+
+
 def flagged(model: FrameModel, rows: Array, sigma: Array, k: float) -> Array:
     """Return a mask of the peaks over ``k`` sigma, and their neighbours over ``rim`` times it."""
     # The steep side of a very bright line may pass, but its peak does not.
@@ -209,8 +215,7 @@ def fill(model: FrameModel, y: Array, x: Array) -> tuple[Array, Array]:
 
 def find(model: FrameModel, k: float) -> PlaneResult:
     """Return the hits at the threshold ``k``."""
-    rows, variance = light_of(model.exposure.residual.frame), variance_of(model)
-    sigma = sharpness(model, without_pits(rows, variance), variance)
+    sigma = significance(model, rows := light_of(model.exposure.residual.frame))
     y, x = np.nonzero(flagged(model, rows, sigma, k))
     hits = HitPixels(y, x, *fill(model, y, x), sigma[y, x])
     return PlaneResult(model, hits, DoubtfulEvents.none(), 1)

@@ -42,9 +42,7 @@ def significance_map(result: FrameResult) -> Array:
     def plane(model: FrameModel, _: Window) -> Array:
         residual, kernel = model.exposure.residual, model.kernel(result.sigclip)
         if model.sources.kind == "extracted":
-            spectra, variance = extracted.light_of(residual.frame), extracted.variance_of(model)
-            spectra = extracted.without_pits(spectra, variance)
-            return np.nan_to_num(extracted.sharpness(model, spectra, variance))
+            return np.nan_to_num(extracted.significance(model, extracted.light_of(residual.frame)))
         image, noise = residual.normalised()
         rows, y, x = hits[id(model)]
         image[y, x] = (result.fill - sky)[rows] / residual.scale / noise[y, x]

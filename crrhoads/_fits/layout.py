@@ -84,6 +84,15 @@ class ScienceImage:
         """The rows and columns that were exposed to light. Only these are searched."""
         return exposed_region(self.hdu, self.primary, self.shape)
 
+    @cached_property
+    def stated_deviation(self) -> Array | None:
+        """The standard deviation in all of its frames, if it has an error plane."""
+        for role, plane in self.planes:
+            if isinstance(role.value, int) and (values := plane.values(())).any():
+                with np.errstate(all="ignore"):
+                    return np.broadcast_to(values ** (1 / role.value), self.science.shape)
+        return None
+
     @property
     def exposed_shape(self) -> tuple[int, ...]:
         """The shape of the exposed region."""

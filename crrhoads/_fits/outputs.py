@@ -17,7 +17,7 @@ from .conventions import name_of, unit_of
 from .hdu import Hdu
 from .images import StoredImage
 from .layout import ScienceImage, find_images
-from .reading import stated_deviation, unusable
+from .reading import unusable
 from .writing import DEFECTS
 
 # The cards that say how an image was stored, and so no longer describe its values.
@@ -93,8 +93,8 @@ def read(path: str | os.PathLike[str], hdu: int | str | tuple[str, int] | None =
 
 def _deviation(image: ScienceImage, data: Array, filled: Array, bad: Array) -> Array:
     """Return each pixel's standard deviation, from the image's error plane or else its noise."""
-    if (stated := stated_deviation(image)) is not None:
-        return stated.copy()
+    if image.stated_deviation is not None:
+        return image.stated_deviation.copy()
     hdu, deviation = image.hdu, np.full(data.shape, np.nan, data.dtype)
     options = {"gain": hdu["CRGAIN"] if hdu["CRGAINOK"] else None, "kind": hdu.get("CRKIND")}
     for index in range(image.frames):

@@ -55,7 +55,7 @@ def read_exposure(
         frame = replace(frame, mask=masked if flagged is None else flagged | masked)
     if settings.defects:
         frame = frame.with_defects(settings.defects.of(image) & ~masked)
-    if settings.options.kind == "extracted" and (deviation := stated_deviation(image)) is not None:
+    if settings.options.kind == "extracted" and (deviation := image.stated_deviation) is not None:
         frame = replace(frame, stated_variance=deviation[index][image.exposed].astype(float) ** 2)
     unit = unit_of(image.header)
     request = make_request(image.header, frame, unit, settings.options, **settings.camera)
@@ -63,15 +63,6 @@ def read_exposure(
     return FileExposure(
         image, index, replace(request, notes=notes), None if flagged is None else flagged & ~masked
     )
-
-
-def stated_deviation(image: ScienceImage) -> Array | None:
-    """Return the standard deviation in all of an image's frames, if it has an error plane."""
-    for role, plane in image.planes:
-        if isinstance(role.value, int) and (values := plane.values(())).any():
-            with np.errstate(all="ignore"):
-                return np.broadcast_to(values ** (1 / role.value), image.science.shape)
-    return None
 
 
 def with_whole_hits(exposure: FileExposure, found: FrameResult) -> FrameResult:
